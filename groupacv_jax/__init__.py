@@ -1,0 +1,1 @@
+"""Multifidelity Monte Carlo with grouped approximate control variates."""
