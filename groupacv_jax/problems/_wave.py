@@ -24,8 +24,6 @@ _INTERFACE_SLOPE = 0.55
 _GAUGE = ((0.2, 0.6), (-0.4, 0.0))
 # The mean, over the inputs, of the faster P speed. It sets the mean number of time steps.
 _MEAN_TOP_SPEED = 2.43
-# The time of one cell update, by order, as measured.
-_CELL_WORK = {1: 1, 2: 3}
 
 Fields = Callable[[Float[Values, "samples 6"]], Float[Array, "samples 5 cells cells"]]
 
@@ -38,7 +36,7 @@ class WaveSolver:
         models: Each maps materials (n, 6) to the mean shear stress in the gauge region, (n,).
             The columns are ρ, λ and μ of the left material, then of the right.
         sampler: `sampler(key, n)` draws n independent pairs of materials.
-        costs: Counted work, relative to model 0: cells × mean time steps, tripled for order 2.
+        costs: Counted work, relative to model 0: cells × mean time steps × order.
         names: Cells a side and order, as in the paper's tables: "100 (II)".
         fields: Like `models`, but each gives the whole final state, (n, 5, cells, cells):
             σ₁₁, σ₂₂, σ₁₂, u and v, by x and then y.
@@ -85,7 +83,8 @@ def _draw_materials(key: PRNGKeyArray, n: int) -> Float[Array, "samples 6"]:
 def _work(cells: int, order: int) -> float:
     # Rounding the steps up adds a half on average, and Strang's last half step adds one.
     steps = _FINAL_TIME * _MEAN_TOP_SPEED * cells / (2 * COURANT) + 1.5
-    return cells**2 * steps * _CELL_WORK[order]
+    # A sweep has four rows of ghost cells, and the corrections of order 2 about double its time.
+    return cells * (cells + 4) * steps * order
 
 
 @functools.cache

@@ -110,7 +110,7 @@ def test_sampler_names_and_costs():
     solver = problems.wave_solver(resolutions=(200, 100, 50, 25, 10))
     assert solver.names[0::3] == ("200 (II)", "25 (II)", "100 (I)", "10 (I)")
     assert solver.models[1] is problems.wave_solver().models[0]
-    assert_allclose(solver.costs[[0, 1, 5]], [1, 1 / 8, 1 / 3], rtol=0.02)
+    assert_allclose(solver.costs[[0, 1, 5]], [1, 1 / 8, 1 / 2], rtol=0.04)
     inputs = np.asarray(solver.sampler(jax.random.key(0), 20_000))
     assert_array_equal(inputs.min(axis=0).round(2), [0.5, 3, 0.25, 0.5, 1, 0.5])
     assert_array_equal(inputs.max(axis=0).round(2), [1.5, 5, 0.75, 1.5, 3, 1.5])
