@@ -63,7 +63,7 @@ def close_scenario(key: PRNGKeyArray, num_models: int = 5) -> Scenario:
     costs are log-uniform on (0.01, 1). Cost and correlation with model 0 both fall with the index.
 
     The paper does not give its generator's settings. Here the correlations with model 0 are uniform
-    on (0.85, 1), and what model 0 leaves unexplained has a uniformly random correlation matrix.
+    on (0.9, 1), and what model 0 leaves unexplained has a uniformly random correlation matrix.
 
     Args:
         key: A JAX random key. Use `jax.vmap` over keys for many scenarios.
@@ -72,7 +72,7 @@ def close_scenario(key: PRNGKeyArray, num_models: int = 5) -> Scenario:
     cheap = whole_number("num_models", num_models, least=1) - 1
     residual_key, uniform_key = jax.random.split(key)
     uniform = jnp.sort(jax.random.uniform(uniform_key, (2, cheap)), axis=1)
-    rho = _after_one(1 - 0.15 * uniform[0])
+    rho = _after_one(1 - 0.1 * uniform[0])
     spread = jnp.sqrt((1 - rho) * (1 + rho))
     residual = jnp.pad(_uniform_correlation(residual_key, cheap), ((1, 0), (1, 0)))
     correlation = jnp.outer(rho, rho) + jnp.outer(spread, spread) * residual

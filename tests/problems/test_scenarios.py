@@ -50,7 +50,7 @@ def test_close_scenarios_are_hierarchies_of_close_models():
     assert np.all(np.einsum("nii->ni", covariance) == 1) and np.all(costs[:, 0] == 1)
     assert np.all(np.diff(covariance[:, 0]) < 0) and np.all(np.diff(costs) < 0)
     assert follows(costs[:, 1:], stats.loguniform(0.01, 1))
-    assert np.mean(covariance[:, *np.triu_indices(5, 1)] > 0.8) > 0.8
+    assert np.mean(covariance[:, *np.triu_indices(5, 1)] > 0.8) > 0.95
 
 
 @pytest.mark.parametrize("scenario", [problems.close_scenario, problems.lkj_scenario])
