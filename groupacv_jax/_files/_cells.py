@@ -1,0 +1,138 @@
+"""From the text of cells to numbers, remembering where each kind of cell was first seen."""
+
+import enum
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+
+class Kind(enum.Enum):
+    """What a cell holds. A mark that could also group thousands (1,234) is `MAYBE_`."""
+
+    BLANK = enum.auto()
+    MISSING = enum.auto()
+    TEXT = enum.auto()
+    SUMMARY = enum.auto()
+    UNMARKED = enum.auto()
+    POINT = enum.auto()
+    COMMA = enum.auto()
+    MAYBE_POINT = enum.auto()
+    MAYBE_COMMA = enum.auto()
+
+
+NUMBERS = frozenset({Kind.UNMARKED, Kind.POINT, Kind.COMMA, Kind.MAYBE_POINT, Kind.MAYBE_COMMA})
+WORDS = frozenset({Kind.TEXT, Kind.SUMMARY})
+
+RUN_MARK = "run"
+# What stands where a value should: a run sheet's mark, #DIV/0!, Fortran's ****, a failure.
+FAILURE = re.compile(rf"{RUN_MARK}|[#*].+|(fail|err|crash|time ?out|diverge).*", re.IGNORECASE)
+
+_MISSING = {"nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"}
+_MISSING |= {"-", "--", "–", "—"}
+_SUMMARY = re.compile(
+    r"(grand )?total|sum|mean|average|avg|median|std|stdev|sd|var|variance|min|max|count|costs?"
+)
+# Fortran writes D for the exponent, and no letter at all before one of three digits.
+_NUMBER = re.compile(
+    r"(?P<digits>[+-]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+))"
+    r"(?:[ed](?P<exponent>[+-]?\d+)|(?<=\d{4})(?P<bare>[+-]\d{3}))?"
+)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
+}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MARKED = {".": Kind.POINT, ",": Kind.COMMA}
+_OTHER = {".": ",", ",": "."}
+_PLAIN = {mark: re.compile(rf"[0-9e+\- \n{mark}]*") for mark in (".", ",", "")}
+
+
+def parse(cell: str, decimal: str | None = None) -> tuple[float, Kind]:
+    """The value and kind of a cell. `decimal` is the decimal mark, if the user gave it."""
+    text = cell.strip().lower().replace("−", "-")
+    if not text:
+        return math.nan, Kind.BLANK
+    if text in _MISSING:
+        return math.nan, Kind.MISSING
+    if text.lstrip("+-") in ("inf", "infinity", "∞"):
+        return math.inf, Kind.UNMARKED
+    if decimal is None and _EITHER.fullmatch(text):
+        return float(text.replace(",", ".")), Kind.MAYBE_COMMA if "," in text else Kind.MAYBE_POINT
+    if match := _NUMBER.fullmatch(text):
+        mark = "." if "." in text else "," if "," in text else None
+        if (mark is None and not match["bare"]) or (mark and decimal in (None, mark)):
+            exponent = match["exponent"] or match["bare"] or "0"
+            value = float(f"{match['digits'].replace(',', '.')}e{exponent}")
+            return value, _MARKED[mark] if mark else Kind.UNMARKED
+    for mark in decimal or ".,":
+        if _GROUPED[mark].fullmatch(text):
+            return float(text.replace(_OTHER[mark], "").replace(",", ".")), _MARKED[mark]
+    return math.nan, Kind.SUMMARY if _SUMMARY.fullmatch(text.rstrip(":")) else Kind.TEXT
+
+
+def kind(cell: str) -> Kind:
+    """The kind of a cell, whatever the decimal mark."""
+    return parse(cell)[1]
+
+
+class Cell(NamedTuple):
+    """A cell's text, and the line or row that it stands in."""
+
+    line: int
+    text: str
+
+
+@dataclass
+class Column:
+    """A column of a file. Cells that hold no number are NaN in `values`."""
+
+    position: int
+    name: str = ""
+    values: Float[np.ndarray, " samples"] = field(default_factory=lambda: np.empty(0))
+    first: dict[Kind, Cell] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The header's name for the column, or else one made from its position."""
+        return self.name or f"column_{self.position + 1}"
+
+    def earliest(self, *kinds: Kind) -> Cell | None:
+        """The first cell of any of these kinds."""
+        return min((self.first[k] for k in kinds if k in self.first), default=None)
+
+    def convert(
+        self, cells: Sequence[str], lines: Sequence[int], decimal: str | None
+    ) -> Float[np.ndarray, " samples"]:
+        """The values of the column's next cells."""
+        values = self._convert_familiar(cells)
+        if values is None:
+            values = np.empty(len(cells))
+            for i, cell in enumerate(cells):
+                values[i], found = parse(cell, decimal)
+                if found not in self.first:
+                    self.first[found] = Cell(lines[i], cell.strip())
+        return values
+
+    def _convert_familiar(self, cells: Sequence[str]) -> Float[np.ndarray, " samples"] | None:
+        """Several times faster than `parse`, for cells that can tell nothing new of the column."""
+        mark = "." if Kind.POINT in self.first else "," if Kind.COMMA in self.first else ""
+        if not mark and Kind.UNMARKED not in self.first:
+            return None
+        text = "\n".join(cells).lower()
+        if Kind.MISSING in self.first:
+            text = re.sub(r"(?m)^ *nan?$", "", text)
+        text = text.replace("d", "e")
+        if not _PLAIN[mark].fullmatch(text) or (mark == "," and ",\n" in text + "\n"):
+            return None
+        pieces = text.replace(",", ".").split("\n")
+        if len(pieces) != len(cells) or (Kind.BLANK not in self.first and "" in cells):
+            return None
+        try:
+            return np.array([float(piece) if piece else math.nan for piece in pieces])
+        except ValueError:
+            return None

@@ -1,0 +1,206 @@
+"""Where a table's data begin, and which of the rows above them is its header.
+
+The danger is a row of data passed over as a title, or a header of numbers read as data. So a
+row that could be either is refused, and `--header` or `--no-header` decides.
+"""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from ._cells import FAILURE, NUMBERS, WORDS, Kind, kind, parse
+from ._text import SPACES, Row, TextTable, split
+
+_LABEL = re.compile(
+    r"(sample|run|row|eval|evaluation|case|trial|sim|simulation|job|reali[sz]ation|replicate|rep"
+    r"|iter|iteration|obs|draw)s?(id|no|nr|num|number|index|idx)?"
+    r"|index|idx|id|no|nr|num|number|n|i|seed|interface|unnamed\d+|rownames?"
+)
+_UNIT = re.compile(r"[(\[].*[)\]]|-+")
+
+
+class Layout(NamedTuple):
+    """The line of the first row of data, and a name, perhaps empty, for each column."""
+
+    start: int
+    names: list[str]
+
+
+def names_labels(name: str) -> bool:
+    """Whether a column's name says that it numbers or labels the rows."""
+    return name.strip() == "#" or bool(_LABEL.fullmatch(re.sub(r"[\W_]", "", name.lower())))
+
+
+def find_layout(head: list[Row], text: TextTable | None, header: bool | None) -> Layout:
+    """The layout of a table from its first rows. `text` is `None` for a worksheet."""
+    unit = "line" if text else "row"
+    kinds = {line: [kind(cell) for cell in cells] for line, cells in head}
+    numeric = [(line, cells) for line, cells in head if NUMBERS.intersection(kinds[line])]
+    if not numeric:
+        where = f" ({unit} {head[-1][0]} begins {head[-1][1][0][:30]!r})" if head else ""
+        raise ValueError(
+            f"no rows of numbers were found{where}; a table has a row per sample and a column "
+            "per model, parted by commas, semicolons, tabs or spaces"
+        )
+    width = Counter(len(cells) for _, cells in reversed(numeric)).most_common(1)[0][0]
+    full = [kinds[line] for line, cells in numeric if len(cells) == width]
+    columns = [j for j in range(width) if _mostly_numbers([row[j] for row in full])]
+
+    def is_data(line: int) -> bool:
+        found = [k for j, k in enumerate(kinds[line]) if j in columns]
+        return not WORDS.intersection(found) and bool(NUMBERS.intersection(found))
+
+    start = next((line for line, _ in numeric if is_data(line)), numeric[0][0])
+    above = [row for row in head if row[0] < start]
+    body = [row for row in head if row[0] >= start]
+
+    # A row of data with one bad cell, or a header such as "mesh,64,32,16".
+    while above and _like_data(above[-1][1], width):
+        body.insert(0, above.pop())
+    if header is not False and (named := _find_names(above, body, columns, width, text)):
+        # Units may stand between the names and the data, but a row of failed runs is data.
+        for line, cells in above:
+            spoilt = any(FAILURE.fullmatch(x.strip()) or _is_fraction(x) for x in cells)
+            if line > named[0] and spoilt:
+                return Layout(line, named[1])
+        return Layout(body[0][0], named[1])
+    if header is not False:
+        if len(body) > 1 and (header or _is_header_of_numbers(body, columns, unit)):
+            names = _fit(body[0][1], body[1:], width)
+            if names is not None:
+                return Layout(body[1][0], names)
+        if text and text.separator != SPACES and above:
+            _refuse_misfit(above[-1], body[0])
+    if header is None and text and text.separator == ",":
+        _refuse_split_decimals(body)
+    return Layout(body[0][0], [""] * width)
+
+
+def _mostly_numbers(kinds: list[Kind]) -> bool:
+    return sum(k in NUMBERS for k in kinds) >= max(1, sum(k in WORDS for k in kinds))
+
+
+def _is_fraction(cell: str) -> bool:
+    return kind(cell) in NUMBERS and not cell.strip().isdigit()
+
+
+def _like_data(cells: list[str], width: int) -> bool:
+    """Whether a row is more like data than like a title or a detail such as "Samples: 20"."""
+    if cells[0].strip().endswith((":", "=")):
+        return False
+    fractions = len(cells) == width and any(map(_is_fraction, cells))
+    return fractions or _mostly_numbers([kind(cell) for cell in cells])
+
+
+def _fit(cells: list[str], body: list[Row], width: int) -> list[str] | None:
+    """The cells as one name for each column, if they can be that."""
+    names = [cell.strip() for cell in cells]
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) == width:
+        return names
+    rows = [cells for _, cells in body if len(cells) == width]
+    if len(names) < width and not any(cell.strip() for row in rows for cell in row[len(names) :]):
+        return names + [""] * (width - len(names))
+    # R gives its row names no heading.
+    labels = [row[0].strip() for row in rows]
+    if len(names) == width - 1 and len(set(labels)) == len(labels):
+        return None if any(map(_is_fraction, labels)) or "" in labels else ["", *names]
+    return None
+
+
+def _find_names(
+    above: list[Row], body: list[Row], columns: list[int], width: int, text: TextTable | None
+) -> Row | None:
+    """The most header-like of the titles, comments, names and units above the data."""
+    candidates = [(line, cells, False) for line, cells in above]
+    if text:
+        lines = [(line, text.top.get(line, ""), False) for line, _ in above]
+        lines += [(line, x, True) for line, x in text.comments.items() if line < body[0][0]]
+        for line, content, comment in lines:
+            # numpy.savetxt takes its header as it is given, whatever the delimiter.
+            ways = [split(content, s) for s in (text.separator, ",", ";")]
+            ways += [re.split(r"\s{2,}|\t", content.strip()), split(content, SPACES)] * (
+                comment or text.separator == SPACES
+            )
+            candidates += [(line, cells, comment) for cells in ways]
+
+    best, best_rank = None, ()
+    for line, cells, comment in candidates:
+        names = _fit(cells, body, width)
+        if names is None:
+            continue
+        given = [names[j] for j in columns if names[j]]
+        if not given or (len(given) == 1 and names[0] and len(columns) > 1):
+            continue
+        if any(map(_is_fraction, given)) or names[0].endswith(":"):
+            continue  # A detail of the export, or a row of data that was commented out.
+        rank = (
+            set(columns) <= {0, *(j for j in columns if names[j])},
+            names_labels(names[0]),
+            not any(_UNIT.fullmatch(name) for name in given),
+            len({name for name in given if not FAILURE.fullmatch(name)}),
+            not comment,
+            line,
+            len(cells) == width,
+        )
+        if rank > best_rank:
+            best, best_rank = (line, names), rank
+    return best
+
+
+def _is_header_of_numbers(body: list[Row], columns: list[int], unit: str) -> bool:
+    """Whether the first row names the models by numbers, as pandas does when given no names."""
+    line, cells = body[0]
+    first = [cell.strip() for cell in cells]
+    if names_labels(first[0]) and 0 in columns:
+        return True
+    given = [j for j, cell in enumerate(first) if kind(cell) in NUMBERS]
+    numbers = [parse(first[j])[0] for j in given]
+    below = [row[j] for _, row in body[1:] for j in given if j < len(row)]
+    below = [cell for cell in below if kind(cell) in NUMBERS]
+    if not below or len(set(numbers)) < len(numbers) or set(columns) - {0, *given}:
+        return False
+    whole = all(first[j].isdigit() for j in given)
+    counting = whole and numbers in ([*range(len(given))], [*range(1, len(given) + 1)])
+    fractions = sum(not parse(cell)[0].is_integer() for cell in below) / len(below)
+    if counting and (not first[0] or (len(given) > 1 and fractions > 0.5)):
+        return True
+    rounded = all(_digits(first[j]) <= 3 for j in given)
+    precise = sum(_digits(cell) >= 5 for cell in below) / len(below)
+    if (counting and numbers[0] == 0) or (whole and fractions > 0.9) or (rounded and precise > 0.9):
+        raise ValueError(
+            f"{unit} {line} ({', '.join(first[:4])}) could be the models' names or their "
+            "values; give --header or --no-header"
+        )
+    return False
+
+
+def _digits(cell: str) -> int:
+    """The significant digits that a number is written with."""
+    return len(re.sub(r"[eEdD].*|\D", "", cell).lstrip("0"))
+
+
+def _refuse_misfit(last: Row, first: Row) -> None:
+    """Names that do not match the columns suggest that the columns were misread."""
+    count = sum(bool(cell.strip()) for cell in last[1])
+    if (count > 1 or len(first[1]) == 2) and len(last[1]) != len(first[1]):
+        if count == 1 and not all(re.fullmatch(r"[-+]?\d+", cell) for cell in first[1]):
+            return
+        raise ValueError(
+            f"line {last[0]} has {count} name{'s' * (count > 1)} but line {first[0]} has "
+            f"{len(first[1])} cells; mend the header, or give --no-header if it is a title, or "
+            "--decimal , if commas are decimal marks"
+        )
+
+
+def _refuse_split_decimals(body: list[Row]) -> None:
+    """In 0,25,0,031 the commas may be decimal marks as well as separators."""
+    rows = [",".join(cells) for _, cells in body]
+    if all(re.fullmatch(r"-?\d+,\d+(,-?\d+,\d+)*", row) for row in rows) and any(
+        re.search(r",0\d|(^|,)-?\d,\d{3}", row) for row in rows
+    ):
+        raise ValueError(
+            f"line {body[0][0]} ({rows[0][:40]}): the commas could be decimal marks; "
+            "give --decimal , if they are, or --no-header if they part whole numbers"
+        )

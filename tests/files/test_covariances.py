@@ -1,0 +1,129 @@
+import json
+
+import numpy as np
+import pytest
+import reference
+
+from groupacv_jax._files._completion import complete
+from groupacv_jax._files._covariances import read_covariances
+from groupacv_jax._files._options import Reading
+
+MATRIX = np.array([[4, 1.9, -1], [1.9, 1, -0.5], [-1, -0.5, 2]])
+ROWS = ["4,1.9,-1", "1.9,1,-0.5", "-1,-0.5,2"]
+
+
+def labelled(header, labels):
+    return header + "\n" + "".join(f"{a},{row}\n" for a, row in zip(labels, ROWS, strict=True))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "c.npz"
+        if isinstance(content, dict):
+            np.savez(path, **content)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_covariances(path, Reading(**options))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("\n".join(ROWS), "model_0"),
+        ("\n".join(ROWS).replace(",", ";").replace(".", ","), "model_0"),
+        ("a,b,c\n" + "\n".join(ROWS), "a"),
+        ("64,32,16\n" + "\n".join(ROWS), "64"),
+        (labelled(",a,b,c", "abc"), "a"),
+        (labelled("a,b,c", "abc").replace(",", " "), "a"),
+        (labelled("model,a,b,c", "abc"), "a"),
+        (labelled(",0,1,2", "012"), "0"),
+        (labelled(",0.1,0.2,0.4", ["0.1", "0.2", "0.4"]), "0.1"),
+        (labelled(",20 (II),10 (II),5 (I)", ["20 (II)", "10 (II)", "5 (I)"]), "20 (II)"),
+        (labelled("", "abc"), "model_0"),
+        (",a,b,c\na,4,,\nb,1.9,1,\nc,-1,-0.5,2\n", "a"),
+        (json.dumps(MATRIX.tolist(), indent=1), "model_0"),
+        (json.dumps({"covariance": MATRIX.tolist(), "models": [*"abc"]}).encode("utf-16"), "a"),
+        ({"sigma": MATRIX}, "model_0"),
+        ({"covariances": MATRIX[None], "models": [*"abc"]}, "a"),
+    ],
+)
+def test_forms(read, content, first):
+    found = read(content)
+    np.testing.assert_array_equal(found.matrices, [MATRIX])
+    assert found.names[0] == first
+
+
+@pytest.mark.parametrize("matrix", [[[1, 0], [0, 1]], [[1, 2], [2, 5]], [[4, 3], [3, 2.5]], [[2]]])
+def test_whole_entries_are_neither_header_nor_labels(read, matrix):
+    assert read("\n".join(",".join(map(str, row)) for row in matrix)).matrices.tolist() == [matrix]
+
+
+def test_choosing_models_reorders_costs(read):
+    content = {"covariance": MATRIX, "costs": [3, 2, 1], "models": [*"abc"]}
+    found = read(content, models=("a", "c"), high_fidelity="c")
+    assert (found.names, found.order, found.costs.tolist()) == (("c", "a"), (1, 0), [1, 3])
+    assert found.matrices.tolist() == [[[2, -1], [-1, 4]]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("\n".join(ROWS + ROWS), "6 rows and 3 columns"),
+        ("\n".join(ROWS[:2]).replace("4,", "4.5,"), "2 rows and 3 columns"),
+        (labelled(",a,b,c", "bac"), "line 2 is for 'b'"),
+        ("a,b\n1.5,0.5\n0.25,1.5\n", "row 'a', column 'b': 0.5 differs"),
+        ("a,b\n1.5,0.5\n0.5,\n", "line 3, column 'b': the covariance is missing"),
+        ("[[1, 0], [0, -1]]", "negative variance"),
+        ("[[1, NaN], [NaN, 1]]", "not a finite"),
+        ("[[1, null], [0, 1]]", "holds null"),
+        ("[[1, 0], [0]]", "unequal length"),
+        ('{"covariance": [[1]],}', "line 1, column 22: not valid JSON"),
+        ('{"costs": [1], "costs": [2]}', "appears twice"),
+        ('{"costs": [1]}', "needs either 'covariance'"),
+        ({"covariance": MATRIX, "costs": [1, 2]}, "2 costs for 3 models"),
+        ({"n_outputs": 2, "C0": MATRIX}, "'n_outputs' is 2"),
+    ],
+)
+def test_broken_files(read, content, message):
+    with pytest.raises(ValueError, match=rf"c\.npz: .*{message}"):
+        read(content)
+
+
+def test_bluest_model_data_loads_as_it_is():
+    found = read_covariances(reference.shared("data/NS_model_data_full.npz"))
+    covariances, costs = reference.data("navier_stokes")
+    np.testing.assert_array_equal(found.matrices, covariances)
+    np.testing.assert_array_equal(found.costs, costs)
+    assert found.incompatible == ()
+
+
+def test_bluest_zero_is_uncoupled_and_infinity_uncorrelated(read):
+    stored = np.array(
+        [[1, 0.99, 0, np.inf], [0.99, 1, 0.98, 0.1], [0, 0.98, 1, 0.1], [np.inf, 0.1, 0.1, 1]]
+    )
+    found = read({"M": 4, "n_outputs": 1, "costs": [4, 3, 2, 1], "C0": stored})
+    assert found.incompatible == ((0, 2),)
+    known = stored != 0
+    np.testing.assert_array_equal(found.matrices[0][known], np.nan_to_num(stored, posinf=0)[known])
+    assert np.linalg.eigvalsh(found.matrices[0])[0] > 0
+
+
+def test_completion_of_nearly_singular_data():
+    covariance = reference.data("navier_stokes")[0][0]
+    pairs = [(0, 11), (0, 10), (1, 7), (2, 9), (3, 4), (5, 6)]
+    blanked = covariance.copy()
+    for i, j in pairs:
+        blanked[i, j] = blanked[j, i] = 0
+    completed = complete(blanked, pairs)
+    np.testing.assert_array_equal(completed[blanked != 0], covariance[blanked != 0])
+    assert np.linalg.eigvalsh(completed)[0] > -1e-12
+
+
+def test_contradictory_pairs_have_no_completion():
+    r = 0.99
+    cycle = np.array([[1, r, 0, -r], [r, 1, r, 0], [0, r, 1, r], [-r, 0, r, 1]])
+    with pytest.raises(ValueError, match="contradict"):
+        complete(cycle, [(0, 2), (1, 3)])
