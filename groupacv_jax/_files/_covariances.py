@@ -160,7 +160,7 @@ def _from_square(grid: Grid) -> _Content:
         # A column of values is no label, and rows in another order than the columns are wrong.
         names = [column.name for column in columns]
         word = labels.earliest(*WORDS)
-        numbered = np.all(labels.values % 1 == 0) or [*labels.values] == [
+        numbered = np.all(labels.values == np.round(labels.values)) or [*labels.values] == [
             parse(x)[0] for x in names
         ]
         if not (word or numbered):

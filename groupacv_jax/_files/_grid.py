@@ -77,7 +77,8 @@ class Grid:
         # Semicolons imply decimal commas. There 1.234 beside 987 is as likely a thousand.
         doubtful = comma
         if self.separator == ";":
-            hundreds = any(np.any(np.abs(c.values[c.values % 1 == 0]) >= 100) for c in columns)
+            whole = [c.values[c.values == np.round(c.values)] for c in columns]
+            hundreds = any(np.any(np.abs(values) >= 100) for values in whole)
             doubtful = point if hundreds and self.earliest(columns, Kind.UNMARKED) else None
         if doubtful:
             raise ValueError(

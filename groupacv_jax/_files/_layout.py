@@ -46,34 +46,40 @@ def find_layout(head: list[Row], text: TextTable | None, header: bool | None) ->
     full = [kinds[line] for line, cells in numeric if len(cells) == width]
     columns = [j for j in range(width) if _mostly_numbers([row[j] for row in full])]
 
-    def is_data(line: int) -> bool:
-        found = [k for j, k in enumerate(kinds[line]) if j in columns]
-        return not WORDS.intersection(found) and bool(NUMBERS.intersection(found))
+    def is_data(row: list[Kind]) -> bool:
+        found = {row[j] for j in columns} if len(row) == width else set()
+        return not found & WORDS and bool(found & NUMBERS)
 
-    start = next((line for line, _ in numeric if is_data(line)), numeric[0][0])
+    start = next((line for line, _ in numeric if is_data(kinds[line])), numeric[0][0])
     above = [row for row in head if row[0] < start]
     body = [row for row in head if row[0] >= start]
-
-    # A row of data with one bad cell, or a header such as "mesh,64,32,16".
+    # A row of data with a bad cell, or a header such as "mesh,64,32,16".
     while above and _like_data(above[-1][1], width):
         body.insert(0, above.pop())
-    if header is not False and (named := _find_names(above, body, columns, width, text)):
-        # Units may stand between the names and the data, but a row of failed runs is data.
-        for line, cells in above:
-            spoilt = any(FAILURE.fullmatch(x.strip()) or _is_fraction(x) for x in cells)
-            if line > named[0] and spoilt:
-                return Layout(line, named[1])
-        return Layout(body[0][0], named[1])
-    if header is not False:
-        if len(body) > 1 and (header or _is_header_of_numbers(body, columns, unit)):
-            names = _fit(body[0][1], body[1:], width)
-            if names is not None:
-                return Layout(body[1][0], names)
+    if header is False:
+        return Layout(body[0][0], [""] * width)
+
+    named = _find_names(above, body, columns, width, text)
+    if len(body) > 1 and (names := _fit(body[0][1], body[1:], width)):
+        verdict = _is_header_of_numbers(body, columns, named=named is not None)
+        if verdict or (header and (verdict is None or named is None)):
+            return Layout(body[1][0], names)
+        if verdict is None:
+            raise ValueError(
+                f"{unit} {body[0][0]} ({', '.join(names[:4])}) could be the models' names or "
+                "their values; give --header or --no-header"
+            )
+    if text and text.separator == "," and not (named and "," in text.line(named[0])):
+        _refuse_split_decimals(body)
+    if named is None:
         if text and text.separator != SPACES and above:
             _refuse_misfit(above[-1], body[0])
-    if header is None and text and text.separator == ",":
-        _refuse_split_decimals(body)
-    return Layout(body[0][0], [""] * width)
+        return Layout(body[0][0], [""] * width)
+    # Units may stand between the names and the data, but a row of failed runs is data.
+    for line, cells in above:
+        if line > named[0] and any(FAILURE.fullmatch(x.strip()) or _is_fraction(x) for x in cells):
+            return Layout(line, named[1])
+    return Layout(body[0][0], named[1])
 
 
 def _mostly_numbers(kinds: list[Kind]) -> bool:
@@ -88,8 +94,10 @@ def _like_data(cells: list[str], width: int) -> bool:
     """Whether a row is more like data than like a title or a detail such as "Samples: 20"."""
     if cells[0].strip().endswith((":", "=")):
         return False
-    fractions = len(cells) == width and any(map(_is_fraction, cells))
-    return fractions or _mostly_numbers([kind(cell) for cell in cells])
+    kinds = [kind(cell) for cell in cells]
+    if len(cells) != width:
+        return _mostly_numbers([*kinds, Kind.TEXT])
+    return _mostly_numbers(kinds) or any(map(_is_fraction, cells))
 
 
 def _fit(cells: list[str], body: list[Row], width: int) -> list[str] | None:
@@ -115,7 +123,7 @@ def _find_names(
     """The most header-like of the titles, comments, names and units above the data."""
     candidates = [(line, cells, False) for line, cells in above]
     if text:
-        lines = [(line, text.top.get(line, ""), False) for line, _ in above]
+        lines = [(line, text.line(line), False) for line, _ in above]
         lines += [(line, x, True) for line, x in text.comments.items() if line < body[0][0]]
         for line, content, comment in lines:
             # numpy.savetxt takes its header as it is given, whatever the delimiter.
@@ -149,11 +157,13 @@ def _find_names(
     return best
 
 
-def _is_header_of_numbers(body: list[Row], columns: list[int], unit: str) -> bool:
-    """Whether the first row names the models by numbers, as pandas does when given no names."""
-    line, cells = body[0]
-    first = [cell.strip() for cell in cells]
-    if names_labels(first[0]) and 0 in columns:
+def _is_header_of_numbers(body: list[Row], columns: list[int], *, named: bool) -> bool | None:
+    """Whether the first row names the models by numbers, as pandas does; `None` if in doubt.
+
+    `named` says that a row above it could be the header too.
+    """
+    first = [cell.strip() for cell in body[0][1]]
+    if names_labels(first[0]) and not named:
         return True
     given = [j for j, cell in enumerate(first) if kind(cell) in NUMBERS]
     numbers = [parse(first[j])[0] for j in given]
@@ -162,18 +172,17 @@ def _is_header_of_numbers(body: list[Row], columns: list[int], unit: str) -> boo
     if not below or len(set(numbers)) < len(numbers) or set(columns) - {0, *given}:
         return False
     whole = all(first[j].isdigit() for j in given)
-    counting = whole and numbers in ([*range(len(given))], [*range(1, len(given) + 1)])
+    from_zero, from_one = (whole and numbers == [*range(i, len(given) + i)] for i in (0, 1))
     fractions = sum(not parse(cell)[0].is_integer() for cell in below) / len(below)
-    if counting and (not first[0] or (len(given) > 1 and fractions > 0.5)):
+    if named:
+        return None if (from_zero and fractions > 0.5) or names_labels(first[0]) else False
+    if (from_zero or from_one) and (not first[0] or (len(given) > 1 and fractions > 0.5)):
         return True
     rounded = all(_digits(first[j]) <= 3 for j in given)
     precise = sum(_digits(cell) >= 5 for cell in below) / len(below)
-    if (counting and numbers[0] == 0) or (whole and fractions > 0.9) or (rounded and precise > 0.9):
-        raise ValueError(
-            f"{unit} {line} ({', '.join(first[:4])}) could be the models' names or their "
-            "values; give --header or --no-header"
-        )
-    return False
+    return (
+        None if from_zero or (whole and fractions > 0.9) or (rounded and precise > 0.9) else False
+    )
 
 
 def _digits(cell: str) -> int:
@@ -197,9 +206,9 @@ def _refuse_misfit(last: Row, first: Row) -> None:
 def _refuse_split_decimals(body: list[Row]) -> None:
     """In 0,25,0,031 the commas may be decimal marks as well as separators."""
     rows = [",".join(cells) for _, cells in body]
-    if all(re.fullmatch(r"-?\d+,\d+(,-?\d+,\d+)*", row) for row in rows) and any(
-        re.search(r",0\d|(^|,)-?\d,\d{3}", row) for row in rows
-    ):
+    pairs = re.compile(r"(,-?\d+,\d+([eEdD][-+]?\d+)?)+")
+    telling = re.compile(r",0\d|(^|,)-?\d,\d{3}|^[^,]*,[^,]*$")
+    if all(pairs.fullmatch(f",{row}") for row in rows) and any(map(telling.search, rows)):
         raise ValueError(
             f"line {body[0][0]} ({rows[0][:40]}): the commas could be decimal marks; "
             "give --decimal , if they are, or --no-header if they part whole numbers"

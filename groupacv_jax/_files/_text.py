@@ -82,8 +82,12 @@ class TextTable:
     def __init__(self, content: bytes, reading: Reading) -> None:
         self._content, self._encoding = content, reading.encoding
         self.comments: dict[int, str] = {}
-        self.top = dict(itertools.islice(self._lines(self.comments), _SAMPLE_LINES))
-        self.separator = _separator(list(self.top.values()), reading.decimal)
+        self._top = dict(itertools.islice(self._lines(self.comments), _SAMPLE_LINES))
+        self.separator = _separator(list(self._top.values()), reading.decimal)
+
+    def line(self, number: int) -> str:
+        """The text of one of the lines or comments at the top."""
+        return self._top.get(number) or self.comments.get(number, "")
 
     def rows(self) -> Iterator[Row]:
         """The line number and cells of each line that is neither empty nor a comment."""
@@ -123,6 +127,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     `csv.Sniffer` counts characters instead, and so takes decimal commas for separators.
     """
 
+    top, lines = lines, lines[len(lines) // 2 :]  # Titles and headers would only mislead.
+
     def score(separator: str) -> tuple[int, bool]:
         characters, used = 0, False
         for line in lines:
@@ -135,4 +141,9 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     candidates = ["\t", ";", ",", SPACES]
     if decimal == "," and not any(re.search(r'\d",|,"[-+]?\d', line) for line in lines):
         candidates.remove(",")
+    # Tabs keep empty cells and labels with spaces in their columns, unless spaces part numbers too.
+    if all("\t" in line for line in lines):
+        words = (cell.split() for line in top for cell in line.split("\t"))
+        spaced = any(len(w) > 1 and all(kind(x) in NUMBERS for x in w) for w in words)
+        candidates.remove("\t" if spaced else SPACES)
     return max(candidates, key=score)
