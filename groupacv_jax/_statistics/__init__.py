@@ -1,0 +1,1 @@
+"""What is estimated: moments, and how two sample estimates covary."""

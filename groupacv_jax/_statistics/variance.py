@@ -1,0 +1,271 @@
+"""The variance, alone or with the mean, with exact finite-sample covariances."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .base import (
+    AbstractStatistic,
+    Known,
+    Moments,
+    count_models,
+    known_table,
+    read_known,
+    with_finite,
+)
+from .checks import Fault, check_covariance, check_square, first_fault, repair
+from .inputs import Numbers, Precision, float_type, read_integer, read_numbers
+from .pilot import centred_pilot, centred_products, sample_covariance
+
+
+def _triangle(outputs: int) -> int:
+    return outputs * (outputs + 1) // 2
+
+
+def _pairs(models: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of W, the two rows of the covariance whose product it describes."""
+    first_row = outputs * np.arange(models)[:, None]
+    a, b = np.tril_indices(outputs)
+    return (first_row + a).ravel(), (first_row + b).ravel()
+
+
+def _pair_term(covariance: Array, outputs: int) -> Float[Array, "products products"]:
+    """C_ac C_bd + C_ad C_bc, which multiplies P(P−1)/(N(N−1)M(M−1)) in Cov(S_ab, S_cd)."""
+    a, b = _pairs(len(covariance) // outputs, outputs)
+    C = covariance
+    return C[a][:, a] * C[b][:, b] + C[a][:, b] * C[b][:, a]
+
+
+def _varies_without_variance(covariance: Any, W: Any, outputs: int) -> Any:
+    a, b = _pairs(len(covariance) // outputs, outputs)
+    constant = covariance.diagonal() == 0
+    return (constant[a] | constant[b]) & (W.diagonal() > 0)
+
+
+def _joint(covariance: Any, W: Any, B: Any, outputs: int) -> Any:
+    """[[Σ, B], [Bᵀ, W]], reordered so that each model's means and variances are adjacent."""
+    xp = np if all(isinstance(block, np.ndarray) for block in (covariance, W, B)) else jnp
+    models = len(covariance) // outputs
+    means = np.arange(len(covariance)).reshape(models, -1)
+    variances = len(covariance) + np.arange(len(W)).reshape(models, -1)
+    order = np.hstack([means, variances]).ravel()
+    return xp.block([[covariance, B], [B.T, W]])[order][:, order]
+
+
+def _read_moments(covariance: Numbers, W: Numbers, outputs: int, dtype: Any) -> tuple[Any, Any]:
+    second = read_numbers("covariance", covariance, dtype)
+    check_square("covariance", second)
+    size = count_models("covariance", len(second), outputs) * _triangle(outputs)
+    check_covariance("covariance", second, outputs)
+    fourth = read_numbers("W", W, dtype)
+    if fourth.shape != (size, size):
+        raise ValueError(
+            f"W has shape {fourth.shape}, but this covariance with outputs={outputs} needs "
+            f"{(size, size)}: a row for each product of two of a model's outputs, model by model."
+        )
+    check_covariance("W", fourth, _triangle(outputs))
+    if isinstance(second, np.ndarray) and isinstance(fourth, np.ndarray):
+        for row in np.flatnonzero(_varies_without_variance(second, fourth, outputs))[:1]:
+            raise ValueError(
+                f"W[{row}, {row}] is positive for an output whose variance is zero. No "
+                "distribution has such moments. Compute both from the same samples."
+            )
+    return second, fourth
+
+
+class _AbstractSecondOrder(AbstractStatistic):
+    covariance: eqx.AbstractVar[Float[Array, "entries entries"]]
+    W: eqx.AbstractVar[Float[Array, "products products"]]
+    outputs: eqx.AbstractVar[int]
+
+    @property
+    def num_models(self) -> int:
+        return self.covariance.shape[-1] // self.outputs
+
+    @property
+    def least_samples(self) -> int:
+        return 2
+
+    @property
+    def separable(self) -> bool:
+        return False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.covariance.dtype
+
+    def _moments(self, first: Array, second: Array, values: Array, fault: Array) -> Moments:
+        first, first_order = repair(first, self.width)
+        impossible = jnp.any(_varies_without_variance(self.covariance, self.W, self.outputs))
+        faults = jnp.stack(
+            [fault, first_order, jnp.where(impossible, np.int32(Fault.INDEFINITE), fault)]
+        )
+        fault = with_finite(first_fault(faults), values)
+        return Moments(first, second, values.ravel(), fault, self.width, self.known)
+
+
+class Variance(_AbstractSecondOrder):
+    """The variance of model 0's output, or the lower triangle of its outputs' covariance.
+
+    Args:
+        covariance: As for `Mean`.
+        W: With f̃ = f − E f, `W[a, b]` = Cov(f̃_a², f̃_b²). With several outputs it has a row for
+            each product of two of a model's outputs (lower triangle, row by row), model by model.
+        outputs: How many outputs each model has.
+        known_means: Accepted as by the other statistics. It has no bearing on the variance alone;
+            `MeanAndVariance` can use it.
+        known_variances: `{model: value}` for cheap models whose variances are known exactly.
+        precision: As for `Mean`.
+    """
+
+    covariance: Float[Array, "entries entries"]
+    W: Float[Array, "products products"]
+    known_variances: dict[int, Float[Array, " triangle"]]
+    outputs: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        covariance: Numbers,
+        W: Numbers,
+        outputs: int = 1,
+        *,
+        known_means: Known = None,
+        known_variances: Known = None,
+        precision: Precision = "double",
+    ) -> None:
+        dtype = float_type(precision)
+        self.outputs = read_integer("outputs", outputs, 1)
+        second, fourth = _read_moments(covariance, W, self.outputs, dtype)
+        self.covariance, self.W = jnp.asarray(second), jnp.asarray(fourth)
+        layout = self.num_models, self.outputs, dtype
+        read_known("known_means", known_means, *layout)
+        self.known_variances = read_known("known_variances", known_variances, *layout)
+
+    @classmethod
+    def from_pilot(
+        cls,
+        values: Numbers,
+        *,
+        known_means: Known = None,
+        known_variances: Known = None,
+        precision: Precision = "double",
+    ) -> Self:
+        """From all models run on the same inputs: (samples, models[, outputs])."""
+        centred = centred_pilot(values, precision, _triangle)
+        products = centred_products(centred)
+        return cls(
+            sample_covariance(centred, centred),
+            sample_covariance(products, products),
+            centred.shape[2],
+            known_means=known_means,
+            known_variances=known_variances,
+            precision=precision,
+        )
+
+    @property
+    def width(self) -> int:
+        return _triangle(self.outputs)
+
+    @property
+    def known(self) -> tuple[bool, ...]:
+        models = range(self.num_models)
+        return tuple(model in self.known_variances for model in models for _ in range(self.width))
+
+    def moments(self) -> Moments:
+        covariance, fault = repair(self.covariance, self.outputs)
+        values = known_table(self.known_variances, self.num_models, self.width, self.dtype)
+        return self._moments(self.W, _pair_term(covariance, self.outputs), values, fault)
+
+
+class MeanAndVariance(_AbstractSecondOrder):
+    """Model 0's means, then its variances, each helping to estimate the other.
+
+    The arguments are those of `Variance`, and `B[a, b]` = E[f̃_a f̃_b²], which has a row for each
+    row of `covariance` and a column for each row of `W`.
+    """
+
+    covariance: Float[Array, "entries entries"]
+    W: Float[Array, "products products"]
+    B: Float[Array, "entries products"]
+    known_means: dict[int, Float[Array, " outputs"]]
+    known_variances: dict[int, Float[Array, " triangle"]]
+    outputs: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        covariance: Numbers,
+        W: Numbers,
+        B: Numbers,
+        outputs: int = 1,
+        *,
+        known_means: Known = None,
+        known_variances: Known = None,
+        precision: Precision = "double",
+    ) -> None:
+        dtype = float_type(precision)
+        self.outputs = read_integer("outputs", outputs, 1)
+        second, fourth = _read_moments(covariance, W, self.outputs, dtype)
+        third = read_numbers("B", B, dtype)
+        if third.shape != (len(second), len(fourth)):
+            raise ValueError(
+                f"B has shape {third.shape}, but must be {(len(second), len(fourth))}: a row for "
+                "each row of covariance, and a column for each row of W."
+            )
+        check_covariance(
+            "The joint matrix [[covariance, B], [Bᵀ, W]] (is B transposed?)",
+            _joint(second, fourth, third, self.outputs),
+            self.width,
+        )
+        self.covariance, self.W, self.B = map(jnp.asarray, (second, fourth, third))
+        layout = self.num_models, self.outputs, dtype
+        self.known_means = read_known("known_means", known_means, *layout)
+        self.known_variances = read_known("known_variances", known_variances, *layout)
+
+    @classmethod
+    def from_pilot(
+        cls,
+        values: Numbers,
+        *,
+        known_means: Known = None,
+        known_variances: Known = None,
+        precision: Precision = "double",
+    ) -> Self:
+        """From all models run on the same inputs: (samples, models[, outputs])."""
+        centred = centred_pilot(values, precision, lambda outputs: outputs + _triangle(outputs))
+        products = centred_products(centred)
+        return cls(
+            sample_covariance(centred, centred),
+            sample_covariance(products, products),
+            sample_covariance(centred, products),
+            centred.shape[2],
+            known_means=known_means,
+            known_variances=known_variances,
+            precision=precision,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.outputs + _triangle(self.outputs)
+
+    @property
+    def known(self) -> tuple[bool, ...]:
+        return tuple(
+            model in (self.known_means if entry < self.outputs else self.known_variances)
+            for model in range(self.num_models)
+            for entry in range(self.width)
+        )
+
+    def moments(self) -> Moments:
+        q, models = self.outputs, self.num_models
+        covariance, fault = repair(self.covariance, q)
+        means = known_table(self.known_means, models, q, self.dtype)
+        variances = known_table(self.known_variances, models, _triangle(q), self.dtype)
+        return self._moments(
+            _joint(self.covariance, self.W, self.B, q),
+            _joint(0 * covariance, _pair_term(covariance, q), jnp.zeros_like(self.B), q),
+            jnp.hstack([means, variances]),
+            fault,
+        )
