@@ -1,0 +1,1 @@
+"""Which samples overlap, and the best weights for them."""

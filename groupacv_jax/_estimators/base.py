@@ -1,0 +1,211 @@
+"""What every estimator offers, given its covariance and its model runs."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Real
+
+from .._statistics.base import AbstractStatistic, Moments
+from .._statistics.factor import matmul
+from .._statistics.inputs import Numbers, is_traced, read_numbers
+from .groups import Groups, read_groups, stacking
+from .weights import Combination, best_combination, combine_any, or_nan
+
+
+class AbstractEstimator(eqx.Module):
+    """A linear combination of unbiased estimates, in groups (Definition 4).
+
+    A subclass gives `groups`, `costs`, `num_counts`, `covariance` and `evaluations`. It then has
+    the best weights and their variance, and works with `allocate`.
+    """
+
+    groups: eqx.AbstractVar[Groups]
+    costs: eqx.AbstractVar[Float[Array, " models"]]
+    num_counts: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def covariance(self, counts: Any) -> Float[Array, "rows rows"]:
+        """C(m): the covariance of the estimates, stacked group by group."""
+
+    @abc.abstractmethod
+    def evaluations(self, counts: Any) -> Real[Array, " models"]:
+        """The runs of each model. A model runs once on a sample that groups share."""
+
+    def weights(self, counts: Numbers) -> Float[Array, "rows *targets"]:
+        """β, stacked like `covariance`, with a column per target if there are several."""
+        weights = _weights(self, self._read(counts))
+        return weights[:, 0] if weights.shape[1] == 1 else weights
+
+    def variance(self, counts: Numbers) -> Float[Array, "*targets"]:
+        """The variance of the estimate of each target. It is infinite if model 0 never runs."""
+        return _variance(self, self._read(counts))
+
+    def estimate_covariance(self, counts: Numbers) -> Float[Array, "targets targets"]:
+        """The covariance of the estimates of all targets."""
+        return _estimate_covariance(self, self._read(counts))
+
+    def cost(self, counts: Numbers) -> Float[Array, ""]:
+        """`evaluations(counts) @ costs`."""
+        runs = jnp.asarray(self.evaluations(self._read(counts)), self._dtype)
+        return matmul(runs, jnp.asarray(self.costs, self._dtype))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return jnp.zeros(()).dtype
+
+    def _prepared(self) -> Self:
+        """An equal estimator that has its moments checked already, for use inside a loop."""
+        return self
+
+    def _combine(self, counts: Float[Array, " counts"]) -> Combination:
+        return combine_any(jnp.asarray(self.covariance(counts)), read_groups(self.groups))
+
+    def _read(self, counts: Numbers) -> Float[Array, " counts"]:
+        values = read_numbers("counts", counts, self._dtype)
+        if values.shape != (self.num_counts,):
+            raise ValueError(
+                f"counts has shape {values.shape}, but this {type(self).__name__} takes "
+                f"{self.num_counts} counts. For a batch of them use jax.vmap."
+            )
+        if isinstance(values, np.ndarray):
+            for k in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+                raise ValueError(
+                    f"counts[{k}] is {values[k]}. Counts must be finite and not negative; use 0 "
+                    "for no samples."
+                )
+        return jnp.asarray(values)
+
+
+def _checked(estimator: AbstractEstimator, counts: Array) -> Combination:
+    return or_nan(jnp.all(jnp.isfinite(counts) & (counts >= 0)), estimator._combine(counts))
+
+
+@eqx.filter_jit
+def _weights(estimator: AbstractEstimator, counts: Array) -> Array:
+    return _checked(estimator, counts).weights
+
+
+@eqx.filter_jit
+def _variance(estimator: AbstractEstimator, counts: Array) -> Array:
+    return variances(_checked(estimator, counts).covariance)
+
+
+@eqx.filter_jit
+def _estimate_covariance(estimator: AbstractEstimator, counts: Array) -> Array:
+    covariance = _checked(estimator, counts).covariance
+    if isinstance(estimator, AbstractSampled) and estimator.statistic.separable:
+        return jnp.where(np.eye(len(covariance), dtype=bool), covariance, jnp.nan)
+    return covariance
+
+
+def variances(covariance: Float[Array, "targets targets"]) -> Float[Array, "*targets"]:
+    """The diagonal, as a scalar if there is one target."""
+    return covariance[0, 0] if len(covariance) == 1 else jnp.diagonal(covariance)
+
+
+class Block(NamedTuple):
+    """Independent samples that the same groups use."""
+
+    size: int
+    groups: tuple[int, ...]
+    #: The models of those groups, each of which runs once on each sample.
+    models: tuple[int, ...]
+
+
+class AbstractSampled(AbstractEstimator):
+    """Groups of plain Monte Carlo estimates: statistic × overlap → C(m) → Theorem 6."""
+
+    statistic: eqx.AbstractVar[AbstractStatistic]
+
+    @abc.abstractmethod
+    def _overlap(self, counts: Float[Array, " counts"]) -> Float[Array, "groups groups"]: ...
+
+    @abc.abstractmethod
+    def _evaluations(self, counts: Float[Array, " counts"]) -> Float[Array, " models"]: ...
+
+    @abc.abstractmethod
+    def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """Disjoint sets of samples: the size of each, and the indices of the groups that use it."""
+
+    def overlap(self, counts: Numbers) -> Float[Array, "groups groups"]:
+        """The samples that two groups share, with each group's size on the diagonal."""
+        return self._overlap(self._read(counts))
+
+    def covariance(self, counts: Numbers) -> Float[Array, "rows rows"]:
+        """C(m), stacked group by group. The rows and columns of an empty group are zero."""
+        return _covariance(self, self._read(counts))
+
+    def evaluations(self, counts: Numbers) -> Float[Array, " models"]:
+        """The runs of each model. A model runs once on a sample that groups share."""
+        return self._evaluations(self._read(counts))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.statistic.dtype
+
+    def _prepared(self) -> Self:
+        return eqx.tree_at(lambda estimator: estimator.statistic, self, self.statistic.moments())
+
+    def _valid(self, moments: Moments) -> Bool[Array, ""]:
+        return moments.fault == 0
+
+    def _combine(self, counts: Float[Array, " counts"]) -> Combination:
+        moments = self.statistic.moments()
+        overlap = self._overlap(counts)
+        group, entry = stacking(self.groups, moments.width)
+        C = moments.covariance(overlap, group, entry)
+        present = (moments.usable(jnp.diagonal(overlap)) > 0)[group]
+        return or_nan(self._valid(moments), self._weigh(C, entry, present))
+
+    def _weigh(
+        self, C: Float[Array, "rows rows"], entry: np.ndarray, present: Bool[Array, " rows"]
+    ) -> Combination:
+        known = np.array(self.statistic.known)
+        return best_combination(C, entry, present, known, self.statistic.width)
+
+
+@eqx.filter_jit
+def _covariance(estimator: AbstractSampled, counts: Array) -> Array:
+    moments = estimator.statistic.moments()
+    C = moments.covariance(estimator._overlap(counts), *stacking(estimator.groups, moments.width))
+    return jnp.where(estimator._valid(moments) & jnp.all(counts >= 0), C, jnp.nan)
+
+
+def sample_blocks(estimator: AbstractSampled, counts: Numbers) -> list[Block]:
+    """How to draw the samples for concrete, whole `counts`. No block is empty."""
+    whole = np.asarray(counts).astype(np.int64)
+    blocks = []
+    for size, indices in estimator._partition(whole):
+        groups = tuple(int(k) for k in indices)
+        if size > 0 and groups:
+            models = sorted({model for k in groups for model in estimator.groups[k]})
+            blocks.append(Block(int(size), groups, tuple(models)))
+    return blocks
+
+
+def read_statistic(statistic: Any) -> AbstractStatistic:
+    if not isinstance(statistic, AbstractStatistic):
+        raise ValueError(
+            f"statistic must be a Mean, Variance or MeanAndVariance, not {statistic!r:.60}. "
+            "Wrap a covariance matrix as Mean(covariance)."
+        )
+    return statistic
+
+
+def read_costs(costs: Numbers, num_models: int, dtype: Any) -> Float[Array, " models"]:
+    values = read_numbers("costs", costs, dtype)
+    if values.shape != (num_models,):
+        raise ValueError(
+            f"costs has the wrong length: its shape is {values.shape}, but there are {num_models} "
+            "models. Give the cost of one run of each model, model 0 first."
+        )
+    if not is_traced(values):
+        for model in np.flatnonzero(~(np.isfinite(values) & (values > 0)))[:1]:
+            raise ValueError(
+                f"costs must be positive and finite, but costs[{model}] is {values[model]}. Give "
+                "a model that is almost free a small positive cost."
+            )
+    return jnp.asarray(values)

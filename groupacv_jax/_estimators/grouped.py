@@ -1,0 +1,207 @@
+"""The grouped ACV paper's estimators: independent, nested and general groups."""
+
+import warnings
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Real
+
+from .._statistics.base import AbstractStatistic
+from .._statistics.factor import matmul
+from .._statistics.inputs import Numbers, is_traced
+from .base import AbstractSampled, read_costs, read_statistic
+from .groups import (
+    Groups,
+    all_groups,
+    member_table,
+    membership,
+    read_groups,
+    read_index_sets,
+    saob_groups,
+)
+from .independent import combine_independent
+from .weights import Combination, or_nan
+
+
+class MLBLUE(AbstractSampled):
+    """Independent groups: `counts[k]` samples on which all models of group k run.
+
+    Args:
+        statistic: What to estimate, and its moments.
+        costs: The cost of one run of each model.
+        groups: Tuples of model indices. `None` takes every subset of the models.
+    """
+
+    statistic: AbstractStatistic
+    costs: Float[Array, " models"]
+    groups: Groups = eqx.field(static=True)
+
+    def __init__(
+        self,
+        statistic: AbstractStatistic,
+        costs: Numbers,
+        groups: Iterable[Iterable[int]] | None = None,
+    ) -> None:
+        self.statistic = read_statistic(statistic)
+        models = statistic.num_models
+        self.costs = read_costs(costs, models, statistic.dtype)
+        self.groups = all_groups(models) if groups is None else read_groups(groups, models)
+
+    @property
+    def num_counts(self) -> int:
+        return len(self.groups)
+
+    def _overlap(self, counts: Float[Array, " groups"]) -> Float[Array, "groups groups"]:
+        return jnp.diag(counts)
+
+    def _evaluations(self, counts: Float[Array, " groups"]) -> Float[Array, " models"]:
+        holds = membership(self.groups, self.statistic.num_models)
+        return matmul(counts, jnp.asarray(holds).astype(counts.dtype))
+
+    def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        return [(counts[k], np.array([k])) for k in np.flatnonzero(counts)]
+
+    def _combine(self, counts: Float[Array, " groups"]) -> Combination:
+        moments = self.statistic.moments()
+        members = member_table(self.groups)
+        weights, covariance = combine_independent(moments, jnp.asarray(members), counts)
+        rows = np.flatnonzero(np.repeat(members >= 0, moments.width, axis=1))
+        return or_nan(self._valid(moments), Combination(weights[rows], covariance))
+
+
+class NestedGroupACV(AbstractSampled):
+    """Nested groups: group k uses the first `counts[k]` samples of one stream (Corollary 9).
+
+    The counts may be in any order, and may tie.
+    """
+
+    statistic: AbstractStatistic
+    costs: Float[Array, " models"]
+    groups: Groups = eqx.field(static=True)
+
+    def __init__(
+        self, statistic: AbstractStatistic, costs: Numbers, groups: Iterable[Iterable[int]]
+    ) -> None:
+        self.statistic = read_statistic(statistic)
+        self.costs = read_costs(costs, statistic.num_models, statistic.dtype)
+        self.groups = read_groups(groups, statistic.num_models)
+
+    @property
+    def num_counts(self) -> int:
+        return len(self.groups)
+
+    def _overlap(self, counts: Float[Array, " groups"]) -> Float[Array, "groups groups"]:
+        return nested_overlap(counts)
+
+    def _evaluations(self, counts: Float[Array, " groups"]) -> Float[Array, " models"]:
+        holds = membership(self.groups, self.statistic.num_models)
+        return jnp.max(jnp.where(holds, counts[:, None], 0), axis=0)
+
+    def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        return nested_partition(counts)
+
+
+def nested_overlap(sizes: Float[Array, " groups"]) -> Float[Array, "groups groups"]:
+    return jnp.minimum(sizes[:, None], sizes[None])
+
+
+def nested_partition(sizes: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    ends = np.unique(sizes)
+    lengths = np.diff(ends, prepend=0)
+    return [(n, np.flatnonzero(sizes >= end)) for n, end in zip(lengths, ends, strict=True)]
+
+
+def block_overlap(
+    uses: Float[Array, "groups blocks"], sizes: Float[Array, " blocks"]
+) -> Float[Array, "groups groups"]:
+    return matmul(uses * sizes[None], uses.T)
+
+
+def block_partition(uses: np.ndarray, sizes: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    return [(size, np.flatnonzero(column)) for size, column in zip(sizes, uses.T, strict=True)]
+
+
+class GroupACV(AbstractSampled):
+    """Any overlap: `counts[b]` is the size of an independent block of samples.
+
+    Group k uses the blocks listed in `blocks[k]`.
+    """
+
+    statistic: AbstractStatistic
+    costs: Float[Array, " models"]
+    groups: Groups = eqx.field(static=True)
+    blocks: Groups = eqx.field(static=True)
+
+    def __init__(
+        self,
+        statistic: AbstractStatistic,
+        costs: Numbers,
+        groups: Iterable[Iterable[int]],
+        blocks: Iterable[Iterable[int]],
+    ) -> None:
+        self.statistic = read_statistic(statistic)
+        self.costs = read_costs(costs, statistic.num_models, statistic.dtype)
+        self.groups = read_groups(groups, statistic.num_models)
+        self.blocks = read_index_sets("blocks", blocks, "block")
+        if len(self.blocks) != len(self.groups):
+            raise ValueError(
+                f"blocks has {len(self.blocks)} entries for {len(self.groups)} groups. List, for "
+                "each group, the blocks of samples that it uses."
+            )
+        used = {block for blocks in self.blocks for block in blocks}
+        if len(used) < self.num_counts:
+            missing = min(set(range(len(used) + 1)) - used)
+            raise ValueError(
+                f"blocks skips block {missing}, which no group uses. Number the blocks from 0 "
+                "without gaps."
+            )
+
+    @property
+    def num_counts(self) -> int:
+        return max(map(max, self.blocks)) + 1
+
+    @property
+    def _uses(self) -> np.ndarray:
+        return membership(self.blocks, self.num_counts)
+
+    def _overlap(self, counts: Float[Array, " blocks"]) -> Float[Array, "groups groups"]:
+        return block_overlap(jnp.asarray(self._uses, counts.dtype), counts)
+
+    def _evaluations(self, counts: Float[Array, " blocks"]) -> Float[Array, " models"]:
+        runs_on = membership(self.groups, self.statistic.num_models).T @ self._uses
+        return matmul(jnp.asarray(runs_on, counts.dtype), counts)
+
+    def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        return block_partition(self._uses, counts)
+
+
+def nest(mlblue: MLBLUE, counts: Numbers) -> tuple[NestedGroupACV, Real[Array, " groups"]]:
+    """Algorithm 1: turn an ML-BLUE plan on SAOB's groups into a nested one.
+
+    Group k gets as many samples as model k had runs. Those counts need not increase, and a model
+    runs as often as its largest group, so the nested plan can cost more. With concrete counts that
+    gives a warning; under `jit`, compare the two estimators' `cost`.
+    """
+    if not isinstance(mlblue, MLBLUE):
+        raise ValueError(f"mlblue must be an MLBLUE on saob_groups, not a {type(mlblue).__name__}.")
+    models = mlblue.statistic.num_models
+    expected = saob_groups(models, max(map(len, mlblue.groups)))
+    if tuple(tuple(sorted(group)) for group in mlblue.groups) != expected:
+        raise ValueError(
+            "nest converts only SAOB's groups, in their order, and mlblue has others. Build it "
+            f"with groups=saob_groups({models}, size)."
+        )
+    nested = NestedGroupACV(mlblue.statistic, mlblue.costs, mlblue.groups)
+    converted = mlblue.evaluations(counts)
+    before, after = mlblue.cost(counts), nested.cost(converted)
+    if not is_traced((before, after)) and after > before * (1 + 16 * jnp.finfo(after.dtype).eps):
+        warnings.warn(
+            f"The nested plan costs {after:.6g}, more than ML-BLUE's {before:.6g}, because its "
+            "counts do not increase. Scale them down to compare the two at equal cost.",
+            stacklevel=2,
+        )
+    whole = all(jnp.issubdtype(jnp.result_type(x), jnp.integer) for x in jax.tree.leaves(counts))
+    return nested, converted.astype(int) if whole else converted

@@ -1,0 +1,117 @@
+"""Building, checking and indexing groups of models."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._statistics.inputs import read_integer
+
+Groups = tuple[tuple[int, ...], ...]
+
+MOST_MODELS_FOR_ALL_GROUPS = 16
+MOST_GROUPS = 200_000
+
+
+def all_groups(num_models: int, max_size: int | None = None) -> Groups:
+    """Every non-empty subset of the models with at most `max_size` members, smallest first."""
+    models = read_integer("num_models", num_models, 1)
+    size = models if max_size is None else min(read_integer("max_size", max_size, 1), models)
+    if size == models > MOST_MODELS_FOR_ALL_GROUPS:
+        raise ValueError(
+            f"groups: every subset of {models} models makes 2^{models} − 1 groups, and the limit "
+            f"is {MOST_MODELS_FOR_ALL_GROUPS} models. Pass groups=all_groups({models}, "
+            "max_size=3), or leave some models out."
+        )
+    total = 0
+    for members in range(1, size + 1):
+        total += math.comb(models, members)
+        if total > MOST_GROUPS:
+            raise ValueError(
+                f"max_size={max_size} makes more than {MOST_GROUPS:,} groups of {models} models, "
+                f"which is the limit. Use all_groups({models}, max_size={members - 1})."
+            )
+    return _subsets(models, size)
+
+
+@functools.lru_cache(maxsize=16)
+def _subsets(models: int, size: int) -> Groups:
+    sizes = range(1, size + 1)
+    return tuple(group for n in sizes for group in itertools.combinations(range(models), n))
+
+
+def saob_groups(num_models: int, size: int) -> Groups:
+    """SAOB's groups: group k holds model k and those after it, `size` at most (equation 45)."""
+    models, size = read_integer("num_models", num_models, 1), read_integer("size", size, 1)
+    return tuple(tuple(range(k, min(k + size, models))) for k in range(models))
+
+
+def read_index_sets(name: str, sets: Iterable[Iterable[int]], member: str) -> Groups:
+    """`sets` as tuples of distinct integers that are not negative, none of them empty."""
+    try:
+        result = tuple(tuple(map(operator.index, items)) for items in sets)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a sequence of sequences of {member} indices, such as ((0, 1), (1,)), "
+            f"but it is {sets!r:.80}. Under jit they must be Python integers, not traced values."
+        ) from None
+    if not result:
+        raise ValueError(f"{name} is empty. Give at least one, such as ((0,),).")
+    for k, items in enumerate(result):
+        if not items:
+            raise ValueError(f"{name}[{k}] is empty. Give it a {member}, or remove it.")
+        if min(items) < 0:
+            raise ValueError(f"{name}[{k}] = {items} is out of range. Number {member}s from 0.")
+        if len(set(items)) < len(items):
+            raise ValueError(f"{name}[{k}] = {items} repeats a {member}. List each one once.")
+    return result
+
+
+def read_groups(groups: Iterable[Iterable[int]], num_models: int | None = None) -> Groups:
+    result = read_index_sets("groups", groups, "model")
+    for k, group in enumerate(result):
+        if num_models is not None and max(group) >= num_models:
+            raise ValueError(
+                f"groups[{k}] = {group} is out of range: there are {num_models} models. Use "
+                f"indices from 0 to {num_models - 1}."
+            )
+    if not any(0 in group for group in result):
+        raise ValueError(
+            "groups has no group with model 0, the one to estimate. Add one, such as (0,)."
+        )
+    return result
+
+
+class Stacking(NamedTuple):
+    """The rows of C(m) and of the weights: group by group, model by model, entry by entry."""
+
+    group: np.ndarray
+    #: The row's place among all models' entries: model · width + its place within the model.
+    entry: np.ndarray
+
+
+def stacking(groups: Groups, width: int) -> Stacking:
+    table = member_table(groups)
+    group, slot = np.nonzero(table >= 0)
+    entry = table[group, slot][:, None] * width + np.arange(width)
+    return Stacking(np.repeat(group, width), entry.ravel())
+
+
+@functools.lru_cache(maxsize=32)
+def member_table(groups: Groups) -> np.ndarray:
+    """Each group's models as a row, padded with -1."""
+    size = max(map(len, groups))
+    table = np.array([group + (-1,) * (size - len(group)) for group in groups], dtype=np.int32)
+    table.flags.writeable = False
+    return table
+
+
+def membership(groups: Groups, num_models: int) -> np.ndarray:
+    """Whether each group (row) holds each model (column)."""
+    table = np.zeros((len(groups), num_models + 1), dtype=bool)
+    table[np.arange(len(groups))[:, None], member_table(groups)] = True
+    return table[:, :-1]
