@@ -1,1 +1,17 @@
 """Multifidelity Monte Carlo with grouped approximate control variates."""
+
+# ruff: noqa: F401, F403
+from . import problems
+from ._allocation.allocate import allocate
+from ._allocation.plan import Plan
+from ._allocation.search import *
+from ._allocation.status import Status
+from ._estimators.base import AbstractEstimator
+from ._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV, nest
+from ._estimators.groups import all_groups, saob_groups
+from ._estimators.trees import GIS, GMF, GRD
+from ._estimators.weights import optimal_weights
+from ._files import *
+from ._statistics.mean import Mean
+from ._statistics.variance import MeanAndVariance, Variance
+from ._study import *

@@ -1,0 +1,1 @@
+"""Choosing the counts: descent, certificates, rounding, search and sweeps."""

@@ -1,0 +1,116 @@
+"""A plan as text that a person can act on."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._estimators.base import AbstractSampled, sample_blocks
+from .._estimators.grouped import MLBLUE
+from .._estimators.trees import AbstractTree
+from .._statistics.base import AbstractStatistic
+from .._statistics.inputs import is_traced
+from .._statistics.mean import Mean
+from .status import Status, has_plan
+
+if TYPE_CHECKING:
+    from .plan import Plan
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
+    """Aligned lines: the first column to the left, the others to the right."""
+    cells = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    ]
+
+
+def monte_carlo_variance(statistic: AbstractStatistic, runs: float) -> np.ndarray:
+    """Each target's variance from `runs` runs of model 0 alone."""
+    if isinstance(statistic, Mean):
+        return np.diagonal(np.asarray(statistic.covariance))[: statistic.width] / runs
+    moments = statistic.moments()
+    per_run = np.asarray(moments.first)
+    if moments.second is not None:
+        per_run = per_run + np.asarray(moments.second) / (runs - 1)
+    return np.diagonal(per_run)[: moments.width] / runs
+
+
+def _count(value: float) -> str:
+    return f"{value:,.0f}" if value == round(value) or value >= 1e4 else f"{value:.4g}"
+
+
+def _numbers(values: np.ndarray, digits: int = 4) -> str:
+    return ", ".join(f"{value:.{digits}g}" for value in np.atleast_1d(values))
+
+
+def _what_to_run(plan: "Plan") -> list[str]:
+    estimator, counts = plan.estimator, np.asarray(plan.counts)
+    costs, cost = np.asarray(estimator.costs), float(plan.cost)
+    if isinstance(estimator, MLBLUE):
+        batches = [(counts[k], estimator.groups[k]) for k in np.flatnonzero(counts)]
+    elif isinstance(estimator, AbstractSampled) and counts.dtype.kind == "i":
+        batches = [(block.size, block.models) for block in sample_blocks(estimator, counts)]
+    else:
+        return [f"counts: {', '.join(map(_count, counts))}"]
+    rows = []
+    for size, models in sorted(batches, key=lambda batch: -costs[list(batch[1])].sum()):
+        share = size * costs[list(models)].sum() / cost
+        # A relaxed optimum leaves traces in the groups that it does not use.
+        if size >= 0.01 or share >= 1e-6:
+            rows.append((", ".join(map(str, models)), _count(size), f"{share:.1%}"))
+    return table(("run together", "fresh samples", "of cost"), rows)
+
+
+def _runs_per_model(plan: "Plan") -> list[str]:
+    runs, costs = np.asarray(plan.evaluations), np.asarray(plan.estimator.costs)
+    shares = runs * costs / float(plan.cost)
+    rows = [
+        (str(model), f"{costs[model]:.4g}", _count(round(runs[model], 6)), f"{shares[model]:.1%}")
+        for model in range(len(costs))
+    ]
+    return table(("model", "cost per run", "runs", "of cost"), rows)
+
+
+def _quality(plan: "Plan") -> list[str]:
+    estimator, variance = plan.estimator, np.asarray(plan.variance)
+    rows = {"variance": _numbers(variance), "standard error": _numbers(np.sqrt(variance))}
+    if isinstance(estimator, AbstractSampled) and np.all(variance > 0):
+        runs = float(plan.cost) / float(np.asarray(estimator.costs)[0])
+        gain = monte_carlo_variance(estimator.statistic, runs) / variance
+        rows["gain over Monte Carlo"] = f"{_numbers(gain)} times less variance at equal cost"
+    objective = float(plan.objective)
+    is_cost, is_variance = objective == float(plan.cost), np.array_equal(objective, variance)
+    if not (is_cost or is_variance):
+        rows["objective"] = f"{objective:.6g}"
+    if plan.lower_bound is not None:
+        bound = float(plan.lower_bound)
+        gap = max(objective - bound, 0.0)
+        # Only a log determinant is not of the variances' own size, or can be negative.
+        distance = f"{100 * gap / bound:.2g}%" if bound > 0 else f"{gap:.2g}"
+        what = "cost" if is_cost and not is_variance else "variance" if is_variance else "objective"
+        rows["lower bound"] = f"{bound:.4g} on the {what}; this plan is {distance} above it"
+    if not bool(plan.ok):
+        rows["warning"] = Status[plan.status]
+    width = max(map(len, rows))
+    return [f"{label.ljust(width)}  {text}" for label, text in rows.items()]
+
+
+def describe(plan: "Plan") -> str:
+    name = type(plan.estimator).__name__
+    if is_traced(plan) or not hasattr(plan.ok, "dtype") or plan.ok.dtype != bool:
+        return f"Plan for {name} (traced)"
+    if plan.ok.ndim:
+        ok = np.asarray(plan.ok)
+        return (
+            f"{ok.size:,} plans for {name}, of which {ok.sum():,} are ok. "
+            "Take one with jax.tree.map(lambda x: x[i], plans)."
+        )
+    if not bool(has_plan(plan.status)):
+        return f"No plan for {name}. {Status[plan.status]}"
+    if isinstance(plan.estimator, AbstractTree):
+        name += f" with parents {np.asarray(plan.estimator.parents).tolist()}"
+    sections = [f"Plan for {name}, at a cost of {float(plan.cost):.6g}"], _what_to_run(plan)
+    return "\n\n".join(map("\n".join, (*sections, _runs_per_model(plan), _quality(plan))))

@@ -1,0 +1,3 @@
+"""Searches over trees and models."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""Running models and combining their values."""
+
+__all__ = []
