@@ -131,19 +131,28 @@ def _from_bluest(arrays: dict[str, np.ndarray]) -> _Content:
 
 
 def _from_table(read: Callable[[Reading], Grid], reading: Reading) -> _Content:
-    """A matrix is square, which settles whether a first row of numbers is a header."""
+    """A matrix is square and symmetric, which settles whether a row of numbers is a header."""
+
+    def guess(header: bool) -> _Content | None:
+        if reading.header is not None:
+            return None
+        with contextlib.suppress(ValueError):
+            grid = read(dataclasses.replace(reading, header=header))
+            matrix = (content := _from_square(grid)).matrices
+            # Without the header, the order of labelled rows could not be checked.
+            labelled = any(column.earliest(*WORDS) for column in grid.columns)
+            if np.allclose(matrix, matrix.T, 1e-6, 0) and (header or not labelled):
+                return content
+        return None
+
     try:
-        return _from_square(read(reading))
+        found = _from_square(read(reading))
     except ValueError:
-        for header in (True, False) if reading.header is None else ():
-            with contextlib.suppress(ValueError):
-                grid = read(dataclasses.replace(reading, header=header))
-                matrix = (content := _from_square(grid)).matrices
-                # Only symmetry shows that a guess was right, and no guess may drop row labels.
-                labelled = any(column.earliest(*WORDS) for column in grid.columns)
-                if np.allclose(matrix, matrix.T, 1e-6, 0) and (header or not labelled):
-                    return content
+        if content := guess(False) or guess(True):
+            return content
         raise
+    whole = guess(False) if found.labels and parse(found.labels[0])[1] in NUMBERS else None
+    return whole if whole and len(whole.matrices) > len(found.matrices) else found
 
 
 def _from_square(grid: Grid) -> _Content:

@@ -56,7 +56,16 @@ def test_forms(read, content, first):
     assert found.names[0] == first
 
 
-@pytest.mark.parametrize("matrix", [[[1, 0], [0, 1]], [[1, 2], [2, 5]], [[4, 3], [3, 2.5]], [[2]]])
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[1, 0], [0, 1]],
+        [[1, 2], [2, 5]],
+        [[4, 3], [3, 2.5]],
+        [[2]],
+        [[1, 2, 3], [2, 4.5, 6.5], [3, 6.5, 9.5]],
+    ],
+)
 def test_whole_entries_are_neither_header_nor_labels(read, matrix):
     assert read("\n".join(",".join(map(str, row)) for row in matrix)).matrices.tolist() == [matrix]
 
