@@ -1,11 +1,15 @@
 """What the caller asks of a plan, as the solvers see it."""
 
-from typing import Literal
+from typing import Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
+
+from .._statistics.factor import cholesky
+from .._statistics.inputs import is_traced
 
 Objective = Literal["trace", "logdet", "max"]
 
@@ -17,7 +21,7 @@ class Request(eqx.Module):
     """
 
     budget: Float[Array, ""] | None
-    #: One number bounds `score`; a vector bounds each target's variance.
+    #: One number bounds `score`; a vector bounds each target's variance, unless infinite.
     target_variance: Float[Array, "*targets"] | None
     target_weights: Float[Array, " targets"]
     min_evaluations: Float[Array, " models"] | None
@@ -34,14 +38,32 @@ class Request(eqx.Module):
         limits = (self.min_evaluations, self.max_evaluations, self.paid)
         return bool(self.incompatible) or any(limit is not None for limit in limits)
 
+    def as_arrays(self) -> Self:
+        return jax.tree.map(jnp.asarray, self)
+
+    def concrete(self) -> Self:
+        """This request without its traced values."""
+        return jax.tree.map(lambda value: None if is_traced(value) else value, self)
+
+    @property
+    def num_weighted(self) -> Float[Array, ""]:
+        """How many targets the objective takes in. One of weight zero is only reported."""
+        return jnp.sum((self.target_weights > 0).astype(self.target_weights.dtype))
+
     def pieces(self, covariance: Float[Array, "targets targets"]) -> Float[Array, " pieces"]:
         """Smooth functions of the estimate's covariance, of which `score` is the largest."""
-        weighted = self.target_weights * jnp.diagonal(covariance)
+        kept = self.target_weights > 0
+        weighted = self.target_weights * jnp.where(kept, jnp.diagonal(covariance), 0)
         if self.objective == "max":
             return weighted
         if self.objective == "trace":
             return jnp.sum(weighted, keepdims=True)
-        return (jnp.linalg.slogdet(covariance)[1] + jnp.sum(jnp.log(self.target_weights)))[None]
+        scale = jnp.sqrt(jnp.where(kept, jnp.diagonal(covariance), 1))
+        apart = ~(kept[:, None] & kept[None]) | jnp.eye(len(kept), dtype=bool)
+        correlation = jnp.where(apart, 0, covariance) / scale[:, None] / scale[None]
+        lower = cholesky(correlation + jnp.eye(len(kept), dtype=scale.dtype), 0.0).lower
+        factors = jnp.where(kept, weighted, 1) * jnp.diagonal(lower) ** 2
+        return jnp.sum(jnp.log(factors), keepdims=True)
 
     def score(self, covariance: Float[Array, "targets targets"]) -> Float[Array, ""]:
         return jnp.max(self.pieces(covariance))
@@ -50,7 +72,7 @@ class Request(eqx.Module):
         """`pieces` on the scale of the logarithm of a variance, which is free of units."""
         pieces = self.pieces(covariance)
         if self.objective == "logdet":
-            return pieces / len(covariance)
+            return pieces / self.num_weighted
         return jnp.where(pieces <= 0, -jnp.inf, jnp.log(jnp.where(pieces <= 0, 1, pieces)))
 
     def shortfall(self, covariance: Float[Array, "targets targets"]) -> Float[Array, " pieces"]:
@@ -58,9 +80,10 @@ class Request(eqx.Module):
         target = self.target_variance
         assert target is not None
         if target.ndim:
-            ratios = jnp.diagonal(covariance) / target
+            bounded = jnp.isfinite(target)
+            ratios = jnp.where(bounded, jnp.diagonal(covariance), 0) / jnp.where(bounded, target, 1)
             return jnp.where(ratios <= 0, -jnp.inf, jnp.log(jnp.where(ratios <= 0, 1, ratios)))
-        level = target / len(covariance) if self.objective == "logdet" else jnp.log(target)
+        level = target / self.num_weighted if self.objective == "logdet" else jnp.log(target)
         return self.log_pieces(covariance) - level
 
 
