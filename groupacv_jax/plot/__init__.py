@@ -1,0 +1,18 @@
+"""Pictures of plans, ensembles and comparisons. They need matplotlib: the `plot` extra.
+
+Each function draws on `ax`, or on a new figure of a fitting size, and returns the axes.
+"""
+
+from ._correlations import correlations
+from ._performance import comparison, ratio_histogram, variance_against_budget
+from ._plan import plan
+from ._tree import recursion_tree
+
+__all__ = [
+    "comparison",
+    "correlations",
+    "plan",
+    "ratio_histogram",
+    "recursion_tree",
+    "variance_against_budget",
+]
