@@ -1,9 +1,50 @@
-"""The nonconvex solver."""
+"""Allocation for any estimator whose groups share samples. Its optima are local, and have kinks."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._estimators.base import AbstractEstimator
 from ..plan import Solution
 from ..request import Method, Request
+from ..status import Status, unless
+from .landscape import INFEASIBLE, Domain, Landscape, Point, Rated, better
+from .relaxed import relax
+from .rounding import round_counts
 
 
 def solve(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:
-    raise NotImplementedError
+    """The best counts found. Any of them may be zero, unless the request says otherwise."""
+    n = estimator.num_counts
+    domain = Domain(jnp.ones(n, bool), jnp.zeros(n, bool), jnp.arange(n, dtype=jnp.int32))
+    relaxed, whole = optimise(Landscape(estimator, request, domain), method)
+    return Solution(
+        whole.point.counts,
+        whole.covariance,
+        relaxed.point.counts,
+        relaxed.covariance,
+        None,
+        outcome(request, whole.rank, relaxed.converged),
+    )
+
+
+def optimise(
+    landscape: Landscape, method: Method, given: Point | None = None
+) -> tuple[Rated, Rated]:
+    """The best real counts, and the best whole ones if the request wants them."""
+    relaxed = relax(landscape, method, given)
+    if not landscape.request.integer:
+        return relaxed, relaxed
+    whole = round_counts(landscape, relaxed, method.polish)
+    # Whole counts are real counts too, and rounding can stumble into a better valley.
+    return better(relaxed, whole._replace(converged=relaxed.converged)), whole
+
+
+def outcome(request: Request, rank: Array, converged: Array) -> Status:
+    """The status of a plan of this rank."""
+    if request.budget is None and request.max_evaluations is not None:
+        failure = Status.target_unreachable
+    elif request.budget is None or request.constrained:
+        failure = Status.conflicting_constraints
+    else:
+        failure = Status.budget_too_small
+    return unless(~(rank < INFEASIBLE / 2), failure, unless(~converged, Status.not_converged))
