@@ -1,3 +1,6 @@
 """Running models and combining their values."""
 
-__all__ = []
+from .combine import combine
+from .result import Estimate
+
+__all__ = ["Estimate", "combine"]
