@@ -1,3 +1,5 @@
 """Users' tables and covariance files, run sheets, and saved plans."""
 
-__all__: list[str] = []
+from ._plans import load_plan, save_plan
+
+__all__ = ["load_plan", "save_plan"]

@@ -1,5 +1,6 @@
 """Which columns of a table are models, and in what order."""
 
+import os
 import re
 import unicodedata
 
@@ -36,11 +37,10 @@ def find_all(labels: list[str], wanted: tuple[str, ...]) -> list[int]:
     return found
 
 
-def first_then_rest(labels: list[str], high_fidelity: str | None, outputs: int = 1) -> list[int]:
+def first_then_rest(labels: list[str], high_fidelity: str | None) -> list[int]:
     """The order of the models that puts the high-fidelity one first."""
     first = 0 if high_fidelity is None else find(labels, high_fidelity, "--high-fidelity")
-    first //= outputs
-    return [first, *(i for i in range(len(labels) // outputs) if i != first)]
+    return [first, *(i for i in range(len(labels)) if i != first)]
 
 
 def distinct(labels: list[str]) -> tuple[str, ...]:
@@ -49,6 +49,18 @@ def distinct(labels: list[str]) -> tuple[str, ...]:
         label if labels.count(label) == 1 else f"{label}_{labels[: i + 1].count(label)}"
         for i, label in enumerate(labels)
     )
+
+
+def model_names(columns: list[Column], outputs: int) -> tuple[str, ...]:
+    """A name for each model: with several outputs, what its columns' names begin with."""
+    labels = [column.label for column in columns[::outputs]]
+    if outputs > 1:
+        blocks = [columns[i : i + outputs] for i in range(0, len(columns), outputs)]
+        stems = [os.path.commonprefix([column.name for column in block]) for block in blocks]
+        stems = [stem.removesuffix("(output ").rstrip(" _-.:([") for stem in stems]
+        if all(stems) and len(set(stems)) == len(stems):
+            labels = stems
+    return distinct(labels)
 
 
 def model_columns(grid: Grid, wanted: tuple[str, ...] | None) -> list[Column]:

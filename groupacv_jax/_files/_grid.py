@@ -106,9 +106,9 @@ def grid_from_rows(rows: Iterator[Row], text: TextTable | None, reading: Reading
     start, names = find_layout(head, text, reading.header)
 
     notes: list[str] = []
-    # A leading apostrophe is how a name is kept as text in a spreadsheet.
-    names = [name.strip("'") if name.endswith("'") and name[0] == "'" else name for name in names]
-    columns = [Column(j, clean_name(x, notes).removeprefix("'")) for j, x in enumerate(names)]
+    # An apostrophe is how a run sheet keeps a name from being taken for a formula or a number.
+    names = [name.removeprefix("'").replace(";'", ";") for name in names]
+    columns = [Column(j, clean_name(name, notes)) for j, name in enumerate(names)]
     body = itertools.chain((row for row in head if row[0] >= start), rows)
     pieces: list[list[np.ndarray]] = [[] for _ in columns]
     lines: list[np.ndarray] = []

@@ -7,10 +7,11 @@ from jaxtyping import Float
 
 from ._arrays import grid_from_arrays, load_arrays
 from ._cells import Column, Kind
-from ._columns import distinct, first_then_rest, model_columns
+from ._columns import first_then_rest, model_columns, model_names
 from ._disk import PathLike, archive_names, naming, read_bytes
 from ._grid import Grid, grid_from_text
 from ._options import Reading
+from ._run_sheet import count_outputs
 from ._workbook import grid_from_workbook
 
 _OTHER_FORMATS = {
@@ -69,15 +70,16 @@ def read_table(path: PathLike, reading: Reading | None = None, *, holes: bool = 
         grid = _read_grid(read_bytes(path), reading)
         columns = model_columns(grid, reading.models)
         values = grid.numbers(columns)
-        outputs = grid.outputs or reading.outputs or 1
+        labels = [column.label for column in columns]
+        outputs = grid.outputs or count_outputs(labels) or reading.outputs or 1
         if reading.outputs not in (None, outputs):
-            raise ValueError(f"the array has {outputs} outputs, not --outputs {reading.outputs}")
+            raise ValueError(f"it has {outputs} outputs, not --outputs {reading.outputs}")
         if len(columns) % outputs:
             raise ValueError(
                 f"its {len(columns)} columns of values do not divide into {outputs} outputs a model"
             )
-        labels = [column.label for column in columns]
-        order = first_then_rest(labels, reading.high_fidelity, outputs)
+        names = model_names(columns, outputs)
+        order = first_then_rest([*names], reading.high_fidelity)
         if len(order) > len(values) and reading.models is None:
             raise ValueError(
                 f"it has {len(order)} columns of models but only {len(values)} rows; a table "
@@ -86,8 +88,7 @@ def read_table(path: PathLike, reading: Reading | None = None, *, holes: bool = 
         ran = _check_holes(grid, columns, np.isnan(values), outputs, holes)
         values = values.reshape(len(values), -1, outputs)[np.ix_(ran, np.array(order))]
         if np.isnan(values[:, 0]).all():
-            raise ValueError(f"the high-fidelity model, {labels[order[0] * outputs]}, has no runs")
-        names = distinct(labels[::outputs])
+            raise ValueError(f"the high-fidelity model, {names[order[0]]}, has no runs")
         return Table(
             values=values[..., 0] if outputs == 1 else values,
             names=tuple(names[i] for i in order),

@@ -1,0 +1,197 @@
+"""Plans as JSON.
+
+A file holds the arguments of the public constructors, so it outlives changes to the classes'
+fields, and reading it can build nothing but the classes that are listed here.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._allocation.plan import Plan
+from .._allocation.status import Status, has_plan
+from .._estimators.base import AbstractSampled
+from .._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV
+from .._estimators.trees import GIS, GMF, GRD
+from .._statistics.inputs import is_traced
+from .._statistics.mean import Mean
+from .._statistics.variance import MeanAndVariance, Variance
+from ._disk import PathLike, naming, read_bytes, replacing
+from ._json import load_json
+
+_FORMAT = "groupacv-plan"
+_VERSION = 1
+
+_STATISTICS: dict[type, tuple[str, ...]] = {
+    Mean: ("covariance", "outputs", "known_means"),
+    Variance: ("covariance", "W", "outputs", "known_variances"),
+    MeanAndVariance: ("covariance", "W", "B", "outputs", "known_means", "known_variances"),
+}
+_ESTIMATORS: dict[type, tuple[str, ...]] = {
+    MLBLUE: ("costs", "groups"),
+    NestedGroupACV: ("costs", "groups"),
+    GroupACV: ("costs", "groups", "blocks"),
+    GMF: ("costs", "parents"),
+    GRD: ("costs", "parents", "alpha"),
+    GIS: ("costs", "parents"),
+}
+_RESULTS = ("counts", "evaluations", "variance", "cost", "relaxed_counts", "relaxed_variance")
+_RESULTS += ("objective", "lower_bound")
+_STATUSES = {name: getattr(Status, name) for name in ("ok", "not_converged", "imprecise")}
+_PER_OUTPUT = "Mean.per_output"
+
+
+def save_plan(plan: Plan, path: PathLike) -> None:
+    """Write one plan, with its estimator and moments, as JSON that `load_plan` reads exactly.
+
+    A file already at `path` is replaced only once the new one is complete.
+    """
+    write_plan(plan, path, None)
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Read a plan written by `save_plan` or `groupacv plan --save`. No code in it is ever run."""
+    return read_plan(path)[0]
+
+
+def write_plan(plan: Plan, path: PathLike, names: Sequence[str] | None) -> None:
+    """`save_plan`, with the models' names for the command line to match columns by."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"plan must be a Plan, not {plan!r:.60}. Call save_plan(plan, path).")
+    if is_traced(plan):
+        raise ValueError("plan is being traced. Save it outside jit, vmap and grad.")
+    if np.ndim(plan.ok):
+        raise ValueError(
+            f"plan is a batch of {np.size(plan.ok)} plans. Save one at a time: "
+            "jax.tree.map(lambda x: x[i], plans)."
+        )
+    if not has_plan(plan.status):
+        raise ValueError(f"plan has failed, so there is nothing to save. {Status[plan.status]}")
+    estimator = _describe(plan.estimator, _ESTIMATORS)
+    assert isinstance(plan.estimator, AbstractSampled)
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "models": names,
+        "status": next(name for name, status in _STATUSES.items() if plan.status == status),
+        **{name: _plain(getattr(plan, name)) for name in _RESULTS},
+        "estimator": estimator,
+        "statistic": _describe_statistic(plan.estimator.statistic),
+    }
+    lines = (f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
+    with replacing(path) as file:
+        file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's types. Those have no infinity or NaN, which become text."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if not hasattr(value, "dtype"):
+        return value
+    array = np.asarray(value)
+    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+
+
+def _describe(module: Any, kinds: dict[type, tuple[str, ...]]) -> dict[str, Any]:
+    kind = type(module)
+    if kind not in kinds:
+        raise ValueError(
+            f"plan uses {kind.__name__}, which is not built in, and a saved plan holds no code. "
+            "Save plan.counts with numpy.save, and build the estimator again in your program."
+        )
+    return {"type": kind.__name__} | {name: _plain(getattr(module, name)) for name in kinds[kind]}
+
+
+def _describe_statistic(statistic: Any) -> dict[str, Any]:
+    fields = _describe(statistic, _STATISTICS)
+    if statistic.separable:
+        q, covariance = statistic.outputs, np.asarray(statistic.covariance)
+        matrices = _plain(np.array([covariance[k::q, k::q] for k in range(q)]))
+        fields = {
+            "type": _PER_OUTPUT,
+            "covariances": matrices,
+            "known_means": fields["known_means"],
+        }
+    return fields | {"precision": "single" if statistic.dtype == np.float32 else "double"}
+
+
+def read_plan(path: PathLike) -> tuple[Plan, tuple[str, ...] | None]:
+    """A saved plan, and its models' names if it has them."""
+    with naming(path):
+        document = load_json(read_bytes(path))
+        if not isinstance(document, dict) or document.get("format") != _FORMAT:
+            raise ValueError("it is not a saved plan; write one with save_plan or --save")
+        if document.get("version") != _VERSION:
+            raise ValueError(
+                f"the plan has format version {document.get('version')!r}, but this release "
+                f"reads version {_VERSION}; upgrade groupacv-jax"
+            )
+        try:
+            plan = _build_plan(document)
+            names = document.get("models")
+            if names is not None and len(names) != len(plan.evaluations):
+                raise TypeError("'models' has the wrong length")
+            return plan, None if names is None else tuple(map(str, names))
+        except (AttributeError, KeyError, OverflowError, TypeError) as error:
+            cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+            raise ValueError(f"the plan is damaged ({cause}); save it again") from None
+
+
+def _build(fields: dict[str, Any], kinds: dict[type, tuple[str, ...]], **given: Any) -> Any:
+    makers: dict[str, Any] = {kind.__name__: (kind, names) for kind, names in kinds.items()}
+    if Mean in kinds:
+        makers[_PER_OUTPUT] = Mean.per_output, ("covariances", "known_means")
+    make, names = makers[fields["type"]]
+    for name in names:
+        given[name] = fields[name]
+        if name.startswith("known_"):
+            given[name] = {int(model): value for model, value in fields[name].items()}
+    return make(**given)
+
+
+def _build_plan(document: dict[str, Any]) -> Plan:
+    precision = document["statistic"]["precision"]
+    statistic = _build(document["statistic"], _STATISTICS, precision=precision)
+    estimator = _build(document["estimator"], _ESTIMATORS, statistic=statistic)
+    whole = all(type(count) is int for count in document["counts"])
+    integer = np.int32 if precision == "single" else np.int64
+    targets = () if statistic.width == 1 else (statistic.width,)
+
+    def result(name: str, shape: tuple[int, ...] = (), counted: bool = False) -> Array:
+        value = np.array(document[name], dtype=object)
+        if value.shape != shape or any(x is None for x in value.flat):
+            raise TypeError(f"{name!r} must be numbers of shape {shape}")
+        return jnp.asarray(value.astype(integer if counted else statistic.dtype))
+
+    plan = Plan(
+        counts=result("counts", (estimator.num_counts,), whole),
+        evaluations=result("evaluations", (statistic.num_models,), whole),
+        variance=result("variance", targets),
+        cost=result("cost"),
+        relaxed_counts=result("relaxed_counts", (estimator.num_counts,)),
+        relaxed_variance=result("relaxed_variance", targets),
+        objective=result("objective"),
+        lower_bound=None if document["lower_bound"] is None else result("lower_bound"),
+        ok=jnp.asarray(document["status"] == "ok"),
+        status=jax.tree.map(jnp.asarray, _STATUSES[document["status"]]),
+        estimator=estimator,
+    )
+    tolerance = 100 * np.finfo(statistic.dtype).eps
+    if not np.allclose(estimator.evaluations(plan.counts), plan.evaluations, tolerance, 0):
+        raise ValueError(
+            "its counts and evaluations disagree, so it was edited and its variance is out of "
+            "date; make a new plan"
+        )
+    return plan
+
+
+def is_saved_plan(path: PathLike) -> bool:
+    """Whether a file begins as a saved plan does."""
+    with open(path, "rb") as file:
+        return f'"format": "{_FORMAT}"'.encode() in file.read(100)

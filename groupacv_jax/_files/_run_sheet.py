@@ -1,0 +1,66 @@
+"""Run sheets: a row per sample, with a mark for each model to run on it."""
+
+import csv
+import re
+from collections.abc import Iterable, Sequence
+
+from ._cells import RUN_MARK
+from ._disk import MAX_CELLS, PathLike, replacing
+
+_INDEX = "sample"
+_OUTPUT = re.compile(r".* \(output (\d+)\)")
+# Beginning with a letter, and still taken by a spreadsheet for a truth value or a date.
+_NOT_TEXT = re.compile(
+    r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]*\d", re.IGNORECASE
+)
+_UNFILLED = re.compile(rf"\d+(,({RUN_MARK})?)+\s*".encode())
+
+
+def as_text(name: str) -> str:
+    """A cell that a spreadsheet cannot take for a formula, a number or a date."""
+    # A spreadsheet that parts cells by semicolons would begin a new cell after one.
+    name = re.sub(r";(?=[\s\"]*[-+=@])", ";'", name)
+    return name if name[:1].isalpha() and not _NOT_TEXT.fullmatch(name) else f"'{name}"
+
+
+def count_outputs(labels: Sequence[str]) -> int | None:
+    """The outputs per model, if the labels are those of a run sheet for several."""
+    found = [int(match[1]) if (match := _OUTPUT.fullmatch(x)) else -1 for x in labels]
+    outputs = max(found) + 1
+    regular = outputs > 0 and found == [i % outputs for i in range(len(found))]
+    return outputs if regular else None
+
+
+def write_run_sheet(
+    path: PathLike, blocks: Iterable[tuple[int, Sequence[int]]], names: Sequence[str], outputs: int
+) -> int:
+    """Write rows for each block of (samples, models), and return how many there are."""
+    blocks = list(blocks)
+    if outputs > 1:
+        header = [f"{name} (output {k})" for name in names for k in range(outputs)]
+    else:
+        header = list(names)
+    total = sum(size for size, _ in blocks)
+    if total * (len(header) + 1) > MAX_CELLS:
+        raise ValueError(
+            f"the run sheet would have {total:,} rows, above the limit of {MAX_CELLS:,} cells; "
+            "lower the budget, or work from the plan's groups and counts (--json)"
+        )
+    # Excel reads a CSV file as UTF-8 only if it has a byte-order mark.
+    with replacing(path, "utf-8" if "".join(header).isascii() else "utf-8-sig") as file:
+        csv.writer(file, lineterminator="\n").writerow([_INDEX, *map(as_text, header)])
+        done = 0
+        for size, models in blocks:
+            marks = "".join(f",{RUN_MARK * (i in models)}" * outputs for i in range(len(names)))
+            file.writelines(f"{sample}{marks}\n" for sample in range(done + 1, done + size + 1))
+            done += size
+    return total
+
+
+def is_unfilled_run_sheet(path: PathLike) -> bool:
+    """Whether a file is a run sheet that holds no results, so that replacing it loses nothing."""
+    with open(path, "rb") as file:
+        header = file.readline(2**20).removeprefix(b"\xef\xbb\xbf")
+        if not header.startswith(f"{_INDEX},".encode()) or b"\r" in header.rstrip():
+            return False
+        return all(_UNFILLED.fullmatch(line) for line in file)
