@@ -1,0 +1,114 @@
+"""Each group's information as a projector, lane by lane.
+
+See `_estimators.independent` for the coordinates. Model 0 comes first in the factor, so the target
+is the first unit vector, and the variance is entry [0, 0] of (Σ m_k P_k)⁻¹.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._statistics.checks import Fault, first_fault, standardise
+from ..._statistics.factor import next_shift, tolerances
+from .lanes import along_groups, contract, pick, solve
+
+Projectors = Float[Array, "models models groups *lanes"]
+
+
+class Factor(NamedTuple):
+    #: The Cholesky factor of the correlation, transposed: the identity where that is faulty.
+    upper: Float[Array, "models models lanes"]
+    #: The variance of model 0.
+    variance: Float[Array, " lanes"]
+    #: The trace of the correlation's inverse, which exceeds one over its least eigenvalue.
+    condition: Float[Array, " lanes"]
+    fault: Int[Array, " lanes"]
+
+
+def factorise(covariance: Float[Array, "models models lanes"]) -> Factor:
+    """What `repair` and `cholesky` do for one scenario."""
+    n, dtype = len(covariance), covariance.dtype
+    limits = tolerances(dtype)
+    correlation, _, varies, faults = standardise(covariance)
+    fault = first_fault(faults, axis=(0, 1))
+    identity = jnp.broadcast_to(jnp.eye(n, dtype=dtype)[:, :, None], correlation.shape)
+    correlation = jnp.where((fault == 0)[None, None], correlation, identity)
+    index = jnp.arange(n)[:, None, None]
+
+    def eliminate(j: int, rows: Array) -> Array:
+        row = pick(rows, j)
+        row = row * lax.rsqrt(pick(row, j))[None]
+        return jnp.where(
+            index == j, row[None], rows - jnp.where(index > j, row[:n, None], 0) * row[None]
+        )
+
+    def attempt(state: tuple) -> tuple:
+        shift, definite, *_ = state
+        shift = jnp.where(definite, shift, next_shift(shift))
+        rows = jnp.concatenate([correlation + shift[None, None] * identity, identity], axis=1)
+        rows = lax.fori_loop(0, n, eliminate, rows)
+        sizes = jnp.sum(rows[:, n:] ** 2, axis=1)
+        return shift, jnp.all(sizes < 2 / limits.resolution, axis=0), rows[:, :n], sizes.sum(0)
+
+    lanes = jnp.zeros(covariance.shape[2:], dtype)
+    _, definite, upper, condition = lax.while_loop(
+        lambda state: jnp.any(~state[1] & (state[0] < limits.indefiniteness)),
+        attempt,
+        (lanes - 1, lanes != 0, identity, lanes),
+    )
+    upper = jnp.where(definite[None, None] & (index <= index.swapaxes(0, 1)), upper, identity)
+    variance = jnp.where(varies[0], covariance[0, 0], 0)
+    return Factor(
+        upper, variance, condition, jnp.where(definite, fault, np.int32(Fault.INDEFINITE))
+    )
+
+
+def projectors(upper: Float[Array, "models models lanes"], members: np.ndarray) -> Projectors:
+    """Grow all groups' projectors together, one member at a time."""
+    n, _, lanes = upper.shape
+    # Padding in `members` reads a column of zeros, which adds nothing.
+    columns = jnp.pad(upper, ((0, 0), (0, 1), (0, 0)))
+
+    def add_member(P: Projectors, member: Int[Array, " groups"]) -> tuple[Projectors, None]:
+        new = columns.at[:, member].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        # Twice, since most of a nearly repeated model cancels.
+        for _ in range(2):
+            new = new - apply(P, new)
+        size = contract(new, new, 0)
+        scaled = new / jnp.where(size > 0, size, 1)[None]
+        return P + scaled[:, None] * new[None], None
+
+    empty = jnp.zeros((n, n, len(members), lanes), upper.dtype)
+    return lax.scan(add_member, empty, np.where(members < 0, n, members).T)[0]
+
+
+def apply(
+    P: Projectors, v: Float[Array, "models #groups *lanes"]
+) -> Float[Array, "models groups *lanes"]:
+    return contract(P, v[:, None], 0)
+
+
+def information(
+    P: Projectors, counts: Float[Array, "groups *lanes"]
+) -> Float[Array, "models models *lanes"]:
+    return contract(P, counts[None, None], 2)
+
+
+class Evaluation(NamedTuple):
+    variance: Float[Array, "*lanes"]
+    v: Float[Array, "models *lanes"]
+    #: ‖P_k v‖²: how fast the variance falls with each count.
+    gains: Float[Array, "groups *lanes"]
+
+
+def evaluate(P: Projectors, counts: Float[Array, "groups *lanes"]) -> Evaluation:
+    M = information(P, counts)
+    target = jnp.broadcast_to(along_groups(np.arange(len(M)) == 0, M[0]), M.shape[1:])
+    v = solve(M, target.astype(M.dtype))
+    g = apply(P, v[:, None])
+    gains = contract(g, g, 0)
+    # This form of the variance is stationary in v, so the solve's error enters squared.
+    return Evaluation(2 * v[0] - jnp.sum(counts * gains, axis=0), v, gains)

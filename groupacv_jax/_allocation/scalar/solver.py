@@ -1,0 +1,134 @@
+"""From a covariance, costs and a budget to a certified plan, lane by lane."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._estimators.grouped import MLBLUE
+from ..._estimators.groups import Groups, member_table, membership
+from ..._statistics.mean import Mean
+from ..plan import Solution
+from ..request import Method, Request
+from ..status import Status, earliest, from_fault, unless
+from .lanes import contract, lanewise
+from .newton import Problem, certified_bound, finish, one_run
+from .projectors import evaluate, factorise, projectors
+from .rounding import Menu, whole_counts
+from .start import WARM_UP_STEPS, descend_shares, warm_up, with_model_zero
+
+#: The relative gap between variance and bound that a converged plan proves.
+CERTIFIED_GAP = {"float64": 1e-6, "float32": 1e-2}
+#: The gap that the Newton method aims for.
+NEWTON_GAP = {"float64": 1e-10, "float32": 2e-5}
+
+
+def applies(estimator: MLBLUE, request: Request) -> bool:
+    statistic = estimator.statistic
+    plain_mean = (
+        isinstance(statistic, Mean) and statistic.outputs == 1 and not statistic.known_means
+    )
+    has_budget = request.budget is not None and not request.constrained
+    return plain_mean and has_budget and request.objective != "logdet"
+
+
+class _Result(NamedTuple):
+    counts: Float[Array, "groups lanes"]
+    variance: Float[Array, " lanes"]
+    relaxed_counts: Float[Array, "groups lanes"]
+    relaxed_variance: Float[Array, " lanes"]
+    bound: Float[Array, " lanes"]
+    #: How much of the bound is given up to the rounding of single precision.
+    doubt: Float[Array, " lanes"]
+    affordable: Bool[Array, " lanes"]
+    fault: Int[Array, " lanes"]
+
+
+def solve(estimator: MLBLUE, request: Request, method: Method) -> Solution:
+    statistic = estimator.statistic
+    assert isinstance(statistic, Mean)
+    dtype = statistic.dtype
+    kernel = functools.partial(_kernel, estimator.groups, request.integer, method)
+    bytes_each = len(estimator.groups) * statistic.num_models**2 * dtype.itemsize
+    result = lanewise(kernel, bytes_each)(statistic.covariance, estimator.costs, request.budget)
+    proven = result.bound >= (1 - CERTIFIED_GAP[dtype.name]) * result.relaxed_variance
+    imprecise = ~proven & method.polish & (dtype == jnp.float32)
+    status = earliest(
+        from_fault(result.fault),
+        unless(~result.affordable, Status.budget_too_small),
+        unless(imprecise | (result.doubt > CERTIFIED_GAP[dtype.name]), Status.imprecise),
+        unless(~proven, Status.not_converged),
+    )
+    return Solution(
+        result.counts,
+        result.variance.reshape(1, 1),
+        result.relaxed_counts,
+        result.relaxed_variance.reshape(1, 1),
+        request.target_weights[0] * result.bound,
+        status,
+    )
+
+
+def _kernel(
+    groups: Groups,
+    integer: bool,
+    method: Method,
+    covariance: Float[Array, "models models lanes"],
+    model_costs: Float[Array, "models lanes"],
+    budget: Float[Array, " lanes"],
+) -> _Result:
+    dtype, models = covariance.dtype, len(covariance)
+    eps = float(jnp.finfo(dtype).eps)
+    factor = factorise(covariance)
+    P = projectors(factor.upper, member_table(groups))
+    holds = jnp.asarray(membership(groups, models).T[:, :, None])
+    costs = contract(holds.astype(dtype), model_costs[:, None], 0)
+    has_zero = jnp.broadcast_to(holds[0], costs.shape)
+    least = jnp.min(jnp.where(has_zero, costs, jnp.inf), axis=0)
+    affordable = budget >= least
+    budget = jnp.where(affordable, budget, 2 * least)
+    bought = budget[None] / costs
+    # Variances are computed per `unit` samples, so that no size of budget overflows.
+    unit = budget / least
+    # The Newton method needs an interior, which a budget of exactly one run would not leave.
+    problem = Problem(P, least[None] / costs, one_run(bought * (1 + 64 * eps), has_zero))
+
+    shares, steps = jnp.sqrt(costs / budget[None]), WARM_UP_STEPS
+    if method != Method():
+        shares, steps = descend_shares(problem, shares, method), 0
+    if method.polish:
+        point, _ = finish(
+            problem, *warm_up(problem, shares, steps), NEWTON_GAP[dtype.name], affordable
+        )
+        shares, in_use = point.x, point.x > 0.01 * point.s
+    shares = with_model_zero(shares, one_run(bought * (1 - 32 * eps), has_zero))
+    at = evaluate(P, problem.counts(shares))
+    if method.polish:
+        bound = certified_bound(problem, point.dual[:-2], point.dual[-2])
+    else:
+        bound, in_use = certified_bound(problem, at.v, jnp.zeros_like(budget)), shares > 1e-3
+    doubt = jnp.zeros_like(bound)
+    if dtype == jnp.float32:
+        doubt = jnp.minimum(eps * (16 + models * factor.condition), 1)
+    bound = jnp.minimum(bound, at.variance) * (1 - doubt) * (1 - 16 * eps)
+
+    # Rounding errors must take the plan neither over budget nor below one run of model 0.
+    counts = relaxed = (
+        shares * bought * jnp.where(unit > 1 + 32 * eps, 1 - 8 * eps, 1).astype(dtype)[None]
+    )
+    variance = relaxed_variance = at.variance / unit
+    if integer:
+        menu = Menu(P, costs, jnp.broadcast_to(holds, (models, *costs.shape)))
+        counts, variance = whole_counts(menu, model_costs, budget, relaxed, in_use)
+    scale = factor.variance
+    return _Result(
+        counts,
+        scale * variance,
+        relaxed,
+        scale * relaxed_variance,
+        scale * bound / unit,
+        doubt,
+        affordable,
+        factor.fault,
+    )
