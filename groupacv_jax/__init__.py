@@ -1,11 +1,12 @@
 """Multifidelity Monte Carlo with grouped approximate control variates."""
 
 # ruff: noqa: F401, F403
-from . import problems
+from . import plot, problems
 from ._allocation.allocate import allocate
 from ._allocation.plan import Plan
 from ._allocation.search import *
 from ._allocation.status import Status
+from ._allocation.sweep import sweep
 from ._estimators.base import AbstractEstimator
 from ._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV, nest
 from ._estimators.groups import all_groups, saob_groups

@@ -1,0 +1,52 @@
+"""`jit` for our own entry points, with the compiler options that suit many small operations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .inputs import is_traced
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+#: XLA's direct LLVM emitters compile our loops in less than half the time of its default ones.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of our options that this version of XLA knows."""
+    options = {}
+    if jax.default_backend() == "cpu":
+        empty = jax.jit(lambda: ()).lower()
+        for name, value in _CPU_OPTIONS.items():
+            try:
+                empty.compile({name: value})
+            except jax.errors.JaxRuntimeError:
+                continue
+            options[name] = value
+    return options
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, rather than run."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`eqx.filter_jit`. Only an outermost `jit` may have options, so a nested call has none."""
+    nested = eqx.filter_jit(function)
+    outermost = functools.cache(
+        lambda: eqx.filter_jit(function, compiler_options=compiler_options())
+    )
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        inside = is_traced((args, kwargs)) or is_staging()
+        return (nested if inside else outermost())(*args, **kwargs)
+
+    return call
