@@ -12,6 +12,7 @@ from .._estimators.base import AbstractEstimator, AbstractSampled, read_costs
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import read_groups
 from .._estimators.trees import AbstractTree
+from .._statistics.compiling import compiled
 from .._statistics.inputs import Numbers, float_type, is_traced
 from . import convex, nonconvex, scalar
 from .arguments import PerModel, read_method, read_request, screen_request
@@ -46,13 +47,14 @@ def allocate(
         estimator: Any estimator. For `MLBLUE` the result is proven by `Plan.lower_bound`.
         budget: The most that the plan may cost, in the units of the costs.
         target_variance: In place of a budget: one bound on the objective, or one for each target.
+            Under `"logdet"` a single bound is on the log determinant.
         objective: With several targets, what to minimise: the sum of their weighted variances
             (`"trace"`), the largest (`"max"`), or their covariance's log determinant (`"logdet"`).
         target_weights: A weight for each target's variance in the objective.
         min_evaluations: The fewest runs of each model, as `{model: runs}` or one number each.
         max_evaluations: The most runs, likewise.
-        paid: Counts that have been run already. The plan tops them up, and its counts, its cost
-            and the budget include them.
+        paid: Counts that have been run already, or `{group: samples}`. The plan tops them up, and
+            its counts, its cost and the budget include them.
         incompatible: Pairs of models that cannot run on the same input.
         integer: Whether to round the counts to whole numbers.
         optimizer: An optax optimiser for the descent on the log counts.
@@ -95,7 +97,7 @@ def _check_estimator(estimator: AbstractEstimator) -> None:
         float_type("double")
 
 
-@eqx.filter_jit
+@compiled
 def _allocate(estimator: AbstractEstimator, request: Request, method: Method) -> Plan:
     return solve_with(functools.partial(_dispatch, method=method), estimator, request)
 
@@ -137,7 +139,7 @@ def screen(
     bad_costs = ~jnp.all(jnp.isfinite(costs) & (costs > 0))
     if isinstance(estimator, AbstractSampled):
         estimator = eqx.tree_at(lambda e: e.costs, estimator, jnp.where(bad_costs, 1, costs))
-    status = screen_request(request)
+    status = screen_request(request, estimator)
     request = jax.tree.map(lambda value: jnp.where(status == Status.ok, value, 1), request)
     return estimator, request, earliest(unless(bad_costs, Status.bad_costs), status)
 

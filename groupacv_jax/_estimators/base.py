@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 
 from .._statistics.base import AbstractStatistic, Moments
+from .._statistics.compiling import compiled
 from .._statistics.factor import matmul
 from .._statistics.inputs import Numbers, is_traced, read_numbers
 from .groups import Groups, read_groups, stacking
@@ -83,17 +84,17 @@ def _checked(estimator: AbstractEstimator, counts: Array) -> Combination:
     return or_nan(jnp.all(jnp.isfinite(counts) & (counts >= 0)), estimator._combine(counts))
 
 
-@eqx.filter_jit
+@compiled
 def _weights(estimator: AbstractEstimator, counts: Array) -> Array:
     return _checked(estimator, counts).weights
 
 
-@eqx.filter_jit
+@compiled
 def _variance(estimator: AbstractEstimator, counts: Array) -> Array:
     return variances(_checked(estimator, counts).covariance)
 
 
-@eqx.filter_jit
+@compiled
 def _estimate_covariance(estimator: AbstractEstimator, counts: Array) -> Array:
     covariance = _checked(estimator, counts).covariance
     if isinstance(estimator, AbstractSampled) and estimator.statistic.separable:
@@ -167,7 +168,7 @@ class AbstractSampled(AbstractEstimator):
         return best_combination(C, entry, present, known, self.statistic.width)
 
 
-@eqx.filter_jit
+@compiled
 def _covariance(estimator: AbstractSampled, counts: Array) -> Array:
     moments = estimator.statistic.moments()
     C = moments.covariance(estimator._overlap(counts), *stacking(estimator.groups, moments.width))

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._statistics.checks import check_covariance, check_square, repair
+from .._statistics.compiling import compiled
 from .._statistics.factor import matmul, solve_semidefinite
 from .._statistics.inputs import Numbers, Precision, float_type, read_numbers
 from .groups import Groups, read_groups, stacking
@@ -72,7 +72,7 @@ def or_nan(valid: Bool[Array, ""], combination: Combination) -> Combination:
     return jax.tree.map(lambda array: array * factor, combination)
 
 
-@eqx.filter_jit
+@compiled
 def combine_any(C: Float[Array, "rows rows"], groups: Groups) -> Combination:
     """`best_combination` for one target and a C from elsewhere, which may be faulty."""
     group, entry = stacking(groups, 1)
