@@ -7,9 +7,8 @@ from ..._estimators.base import AbstractEstimator
 from ..plan import Solution
 from ..request import Method, Request
 from ..status import Status, unless
-from .landscape import INFEASIBLE, Domain, Landscape, Point, Rated, better
-from .relaxed import relax
-from .rounding import round_counts
+from .landscape import INFEASIBLE, Domain, Landscape
+from .optimise import optimise
 
 
 def solve(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:
@@ -25,18 +24,6 @@ def solve(estimator: AbstractEstimator, request: Request, method: Method) -> Sol
         None,
         outcome(request, whole.rank, relaxed.converged),
     )
-
-
-def optimise(
-    landscape: Landscape, method: Method, given: Point | None = None
-) -> tuple[Rated, Rated]:
-    """The best real counts, and the best whole ones if the request wants them."""
-    relaxed = relax(landscape, method, given)
-    if not landscape.request.integer:
-        return relaxed, relaxed
-    whole = round_counts(landscape, relaxed, method.polish)
-    # Whole counts are real counts too, and rounding can stumble into a better valley.
-    return better(relaxed, whole._replace(converged=relaxed.converged)), whole
 
 
 def outcome(request: Request, rank: Array, converged: Array) -> Status:

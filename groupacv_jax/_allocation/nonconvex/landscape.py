@@ -1,6 +1,6 @@
 """An allocation problem as one loss, with exact penalties for its constraints."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._estimators.base import AbstractEstimator, AbstractSampled
+from ..._estimators.grouped import GroupACV
 from ..._estimators.groups import membership
-from ..._estimators.trees import AbstractTree
+from ..._estimators.trees import GIS, GRD, AbstractTree
 from ..._statistics.factor import matmul
 from ..request import Request
 from .bfgs import minimise
@@ -20,6 +21,8 @@ from .bfgs import minimise
 FIRST_PENALTY, _PENALTY_GROWTH, _LAST_PENALTY = 5.0, 30.0, 5e3
 #: Added to the rank of a point that breaks a constraint. No logarithm of a variance comes near.
 INFEASIBLE = 1e4
+
+_Tree = TypeVar("_Tree")
 
 
 class Domain(NamedTuple):
@@ -84,6 +87,11 @@ class Landscape(eqx.Module):
     def has_jumps(self) -> bool:
         """Whether a count of zero differs from a tiny one, so that no descent can reach it."""
         return self.least > 1 or isinstance(self.estimator, AbstractTree)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether sets of samples may be nested, so that the order of the counts matters."""
+        return not isinstance(self.estimator, GroupACV | GRD | GIS)
 
     @property
     def eps(self) -> float:
@@ -163,8 +171,8 @@ class Landscape(eqx.Module):
             return 0.0
         if not isinstance(estimator, AbstractSampled):
             raise ValueError(
-                f"incompatible needs to know which samples are shared, and {type(estimator).__name__}"
-                " does not say. Leave it out, and build the estimator from compatible groups."
+                "incompatible needs to know which samples are shared, which a subclass of "
+                "AbstractEstimator does not say. Leave it out, and use compatible groups only."
             )
         holds = membership(estimator.groups, len(estimator.costs))
         clash = np.any([np.outer(holds[:, a], holds[:, b]) for a, b in pairs], axis=0)
@@ -180,7 +188,9 @@ class Landscape(eqx.Module):
         rank = value + jnp.where(broken == 0, 0, INFEASIBLE + _LAST_PENALTY * broken)
         return Rated(point, jnp.where(jnp.isnan(rank), jnp.inf, rank), covariance, converged)
 
-    def settle(self, point: Point, tolerance: float, most_evaluations: Array | int) -> Rated:
+    def settle(
+        self, point: Point, tolerance: Array | float, most_evaluations: Array | int
+    ) -> Rated:
         """The local optimum near `point`, over the counts that are used and not fixed.
 
         The unknowns are the square roots of the counts' shares of the cost. A sum of variances
@@ -191,10 +201,13 @@ class Landscape(eqx.Module):
         scale = jnp.where(free, total / self.unit, 0)
         # Zero is a stationary point of a square, so every count starts a little above its limit.
         extra = jnp.maximum(point.counts - base, jnp.minimum(0.05, 1e-3 * scale))
+        # Exactly on a kink the gradient need not point downhill, so ties are loosened.
+        extra *= 1 + 1e-3 * np.sin(1 + np.arange(len(extra), dtype=extra.dtype) ** 2)
         roots = jnp.where(free, jnp.sqrt(extra * self.unit / total), 0)
         if self.request.budget is not None and self.request.max_evaluations is None:
             # Start well inside the region where the budget binds: the loss is smooth there.
-            roots *= jnp.where(jnp.any(base > 0), 1.2, 1.5).astype(roots.dtype)
+            binds = self.cost(base + 1.5 * scale * roots**2) > self.request.budget
+            roots = jnp.where(binds, 1.5 * roots, roots)
 
         def attempt(state: tuple) -> tuple:
             roots, _, penalty, _ = state
@@ -238,7 +251,10 @@ def pick(batch: Rated, index: Int[Array, "*chosen"]) -> Rated:
     return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
+def select(condition: Bool[Array, ""], chosen: _Tree, otherwise: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
 def better(first: Rated, second: Rated, by: float = 0.0) -> Rated:
     """`first`, unless `second` beats it `by` some margin."""
-    wins = second.rank < first.rank - by
-    return jax.tree.map(lambda a, b: jnp.where(wins, b, a), first, second)
+    return select(second.rank < first.rank - by, second, first)

@@ -2,22 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from .landscape import Landscape, Point, Rated, pick
-from .relaxed import WIDTH, most_evaluations
+from .starts import WIDTH
 
 
-def _open(point: Point) -> Bool[Array, "*batch counts"]:
+def unrounded(point: Point) -> Bool[Array, "*batch counts"]:
     return ~point.fixed & (point.counts > 0)
 
 
 def _branch(landscape: Landscape, point: Point, up: Bool[Array, ""]) -> tuple[Point, Array]:
     """`point` with one more count fixed, and whether that only repeats the other branch."""
-    counts, is_open = point.counts, _open(point)
+    counts, is_open = point.counts, unrounded(point)
     n = len(counts)
-    # A count below the top of a stream costs nothing more, and is best fixed with its ties.
+    # A count below the top of a stream costs nothing more, so it can wait.
     raised = jax.vmap(landscape.cost)(counts[None] + jnp.eye(n, dtype=counts.dtype))
     price = raised - landscape.cost(counts) + 1e-3 * landscape.unit
     k = jnp.argmax(jnp.where(is_open, price, -jnp.inf))
@@ -29,28 +28,24 @@ def _branch(landscape: Landscape, point: Point, up: Bool[Array, ""]) -> tuple[Po
     low = jnp.where(low >= lowest, low, jnp.where(landscape.domain.required[k], lowest, 0))
     value = jnp.where(up, jnp.maximum(low + 1, lowest), low)
     chosen = (jnp.arange(n) == k) & is_open
+    if landscape.has_kinks:
+        # Ties hold, except the last, which may split to spend what is left.
+        tied = is_open & (counts == counts[k]) & (landscape.lowest <= value)
+        chosen |= tied & jnp.any(is_open & ~tied) & (value > 0)
     fixed = point.fixed | chosen | ~jnp.any(is_open)
     return Point(jnp.where(chosen, value, counts), point.used, fixed), up & ~jnp.any(is_open)
 
 
-def round_counts(landscape: Landscape, relaxed: Rated, polish: bool) -> Rated:
-    """The best whole counts that a beam search finds, from the optimum over real ones."""
-    request = landscape.request
-    plain = request.budget is not None and not request.constrained
-    tolerance = landscape.slack if plain else 10 * landscape.eps
-    # Without a finish, the other counts only grow or shrink together to spend the budget.
-    limit = most_evaluations(landscape) if polish or not plain else 0
-    lanes = jnp.arange(WIDTH)
-
-    def deepen(beam: Rated) -> Rated:
-        parents = pick(beam, jnp.argsort(beam.rank)[lanes // 2])
-        points, repeats = jax.vmap(_branch, (None, 0, 0))(landscape, parents.point, lanes % 2 == 1)
-        dead = repeats | (parents.rank == jnp.inf)
-        points = points._replace(fixed=points.fixed | dead[:, None])
-        rated = jax.vmap(lambda point: landscape.settle(point, tolerance, limit))(points)
-        return rated._replace(rank=jnp.where(dead, jnp.inf, rated.rank))
-
+def seed(relaxed: Rated) -> Rated:
+    """A beam whose only live member is the optimum over real counts."""
     beam = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (WIDTH, *leaf.shape)), relaxed)
-    beam = beam._replace(rank=jnp.where(lanes == 0, beam.rank, jnp.inf))
-    beam = lax.while_loop(lambda beam: jnp.any(_open(beam.point)), deepen, beam)
-    return pick(beam, jnp.argmin(beam.rank))
+    return beam._replace(rank=jnp.where(jnp.arange(WIDTH) == 0, beam.rank, jnp.inf))
+
+
+def branches(landscape: Landscape, beam: Rated) -> tuple[Point, Bool[Array, " beam"]]:
+    """Both branches of each of the better half of `beam`, and which of them are dead."""
+    lanes = jnp.arange(WIDTH)
+    parents = pick(beam, jnp.argsort(beam.rank)[lanes // 2])
+    points, repeats = jax.vmap(_branch, (None, 0, 0))(landscape, parents.point, lanes % 2 == 1)
+    dead = repeats | (parents.rank == jnp.inf)
+    return points._replace(fixed=points.fixed | dead[:, None]), dead
