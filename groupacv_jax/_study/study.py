@@ -1,0 +1,253 @@
+"""The course of a study: with a pilot, with known moments, or on a given plan."""
+
+import collections
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._allocation.plan import Plan
+from .._estimators.base import AbstractSampled, sample_blocks
+from .._statistics.base import AbstractStatistic, Known
+from .._statistics.inputs import Precision
+from .goal import Goal, study_groups
+from .inputs import PILOT, Stream
+from .pilot import cautious_statistic, default_pilot, least_pilot
+from .pooled import SPARE_SAMPLES, pooled_fit
+from .result import Fit
+from .runner import Runner
+from .tally import Pattern, Tallies, add, add_rows
+from .targets import Targets, targets_of
+from .timing import measure_costs
+from .weighted import Sampled, trusting, weighted_fit, weights_of
+
+#: Room for rounding where a sum of costs meets the budget.
+_SLACK = 1 + 1e-12
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Learning:
+    """How to learn the moments from a pilot."""
+
+    kind: type[AbstractStatistic]
+    pilot: int | None
+    unbiased: bool
+    known_means: Known
+    known_variances: Known
+    precision: Precision
+
+
+class Study:
+    """The runs so far, and what they cost."""
+
+    targets: Targets
+
+    def __init__(self, runner: Runner, costs: Float[np.ndarray, " models"] | None) -> None:
+        self.runner, self.store, self.costs = runner, runner.store, costs
+        self.models = tuple(range(len(runner.shipped)))
+        self.evaluations, self.failures = np.zeros((2, len(self.models)), int)
+        self._tallies: dict[Stream, Tallies] = collections.defaultdict(dict)
+        self._reached: dict[Stream, int] = collections.defaultdict(int)
+        #: What the runs for timing alone cost.
+        self._timing = 0.0
+
+    def with_plan(self, plan: Plan) -> tuple[Fit, Plan]:
+        assert isinstance(plan.estimator, AbstractSampled)
+        self._expect(plan.estimator.statistic)
+        return self._run_weighted(plan, np.inf)[0], plan
+
+    def with_moments(self, statistic: AbstractStatistic, goal: Goal) -> tuple[Fit, Plan]:
+        self._expect(statistic)
+        costs = self._priced(goal)
+        stage = self.store.stage(goal.described(statistic))
+        paid = self.store.unlisted(stage["paid"])
+        self._check_paid(goal, paid)
+        rest = goal.less(self.evaluations, self._timing)
+        plan = self._settled(stage, rest, rest.plan(statistic, costs, _by_group(paid)))
+        fit, predicted = self._run_weighted(plan, np.inf)
+        return fit if self.failures.any() else trusting(fit, predicted), plan
+
+    def with_pilot(self, learning: Learning, goal: Goal) -> tuple[Fit, Plan]:
+        everything, count = Stream(self.models, PILOT), len(self.models)
+        cheapest = count - 1 if self.costs is None else int(np.argmin(self.costs))
+        outputs = self.runner.count_outputs(everything, cheapest, least_pilot(count))
+        self.targets = Targets(learning.kind, outputs)
+        goal = goal.checked(count, self.costs, self.targets.width, learning.precision)
+        knowns = learning.known_means, learning.known_variances
+        known = self.targets.known(count, *knowns)
+        measured = self.costs is None
+        if measured and self.store.manifest["measured"] is None:
+            first = learning.pilot or int(min(count + SPARE_SAMPLES, goal.most_runs()))
+            self._run({everything: first}, 0)
+        costs = self._priced(goal)
+
+        stage = self.store.stage(goal.described(known) | {"pilot": learning.pilot})
+        paid = self.store.unlisted(stage["paid"])
+        paid[everything] = max(paid.get(everything, 0), self._reached[everything])
+        paid[everything] = size = stage.get("pilot") or self._pilot_size(learning, goal, paid)
+        least = self._cost(paid) + learning.unbiased * 2 * costs[0]
+        if measured and len(paid) == 1 and goal.budget is not None and least > goal.budget:
+            warnings.warn(
+                f"The smallest study takes {least:.3g} s, more than the budget of {goal.budget:g} "
+                "s, so only that is run. Raise the budget.",
+                stacklevel=3,
+            )
+            goal = dataclasses.replace(goal, budget=least * _SLACK)
+        self._check_paid(goal, paid)
+        self.store.record(stage, pilot=size)
+        self._run({everything: size}, goal.budget or self._cost(paid))
+        pilot = self._tallies[everything].get(self.models)
+        if pilot is None or pilot.size < least_pilot(count):
+            raise ValueError(
+                f"Too many runs failed: all models succeeded on only {pilot.size if pilot else 0} "
+                f"of the pilot's {size} samples, and {least_pilot(count)} are needed. The failures "
+                f"by model are {self.failures.tolist()}. Mend the models, or raise pilot."
+            )
+        separable = goal.objective != "logdet"
+        statistic = cautious_statistic(pilot, costs, *knowns, learning.precision, separable)
+
+        if learning.unbiased:
+            del paid[everything]
+            rest = goal.less(self.evaluations, self._cost({everything: size}))
+            plan = self._settled(stage, rest, _with_pairs(rest, statistic, costs, _by_group(paid)))
+            return self._run_weighted(plan, max(pilot.size - count, 1))[0], plan
+        rest = goal.less(self.evaluations - size, self._timing)
+        plan = self._settled(stage, rest, rest.plan(statistic, costs, _by_group(paid)))
+        counts = _streams(plan)
+        counts[Stream(self.models)] -= size
+        self._run(counts, float(plan.cost))
+        pooled: Tallies = {}
+        for stream in sorted(self._tallies):
+            for tally in self._tallies[stream].values():
+                add(pooled, tally)
+        return pooled_fit(pooled, known), plan
+
+    def spent(self, limit: float | None) -> float:
+        """The cost of all runs. Summed in another order, one at the `limit` can be an ulp above."""
+        assert self.costs is not None
+        cost = float(self.evaluations @ self.costs)
+        return limit if limit is not None and limit < cost <= limit * _SLACK else cost
+
+    def _expect(self, statistic: AbstractStatistic) -> None:
+        self.targets = targets_of(statistic)
+        self.runner.outputs = self.targets.outputs, "the statistic"
+
+    def _priced(self, goal: Goal) -> Float[np.ndarray, " models"]:
+        """The costs, measured now if neither the caller nor the store has them."""
+        if self.costs is None:
+            if self.store.manifest["measured"] is None:
+                self.store.manifest["measured"] = measure_costs(self.runner, goal.budget)
+                self.store.commit()
+            measured = self.store.manifest["measured"]
+            self.costs = np.array(measured["costs"], float)
+            self.evaluations += measured["runs"]
+            self._timing = float(self.costs @ measured["runs"])
+        return self.costs
+
+    def _cost(self, counts: Mapping[Stream, int]) -> float:
+        assert self.costs is not None
+        each = (n * self.costs[list(stream.models)].sum() for stream, n in counts.items())
+        return float(self._timing + sum(each))
+
+    def _pilot_size(self, learning: Learning, goal: Goal, paid: dict[Stream, int]) -> int:
+        assert self.costs is not None
+        done, count = paid[Stream(self.models, PILOT)], len(self.models)
+        if learning.pilot is not None:
+            return max(learning.pilot, done)
+        # Leave the plan a choice, both within the limits on runs and within the budget.
+        room = goal.most_runs() - paid.get(Stream(self.models), 0)
+        room, affordable = room / (2 if learning.unbiased else 1), None
+        if goal.budget is not None:
+            affordable = goal.budget / self.costs.sum()
+            room = min(room, done + (goal.budget - self._cost(paid)) / self.costs.sum() / 2)
+        wanted = min(default_pilot(self.targets, count, affordable), room)
+        return int(max(wanted, done, least_pilot(count)))
+
+    def _check_paid(self, goal: Goal, paid: Mapping[Stream, int]) -> None:
+        cost = self._cost(paid)
+        if goal.budget is not None and cost > goal.budget * _SLACK:
+            raise ValueError(
+                f"budget is {goal.budget:g}, but the runs that the study has begun, with its pilot, "
+                f"cost {cost:.6g}. The budget counts them, so raise it, or give a new store."
+            )
+
+    def _settled(self, stage: dict[str, Any], goal: Goal, plan: Plan) -> Plan:
+        """`plan`, with the counts that this stage began with if another release chose others."""
+        if "planned" not in stage:
+            self.store.record(stage, planned=self.store.listed(_streams(plan)))
+        planned = self.store.unlisted(stage["planned"])
+        if planned == _streams(plan):
+            return plan
+        counts = np.array([planned.get(Stream(group), 0) for group in plan.estimator.groups])
+        return goal.with_counts(plan, counts)
+
+    def _run(self, counts: Mapping[Stream, int], whole: float) -> None:
+        """Bring each stream up to its count."""
+
+        def sink(stream: Stream, values: Float[np.ndarray, "samples models outputs"]) -> None:
+            self.evaluations[list(stream.models)] += len(values)
+            if np.isnan(values).any():
+                self.failures[list(stream.models)] += np.isnan(values[:, :, 0]).sum(axis=0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                add_rows(self._tallies[stream], values, stream.models, self.targets)
+
+        ranges = {stream: range(self._reached[stream], n) for stream, n in counts.items()}
+        self.runner.run(ranges, self.costs, whole, sink)
+        self._reached.update(counts)
+
+    def _run_weighted(self, plan: Plan, freedom: float) -> tuple[Fit, np.ndarray]:
+        """The estimate with the plan's own weights, and the variance that its moments predict."""
+        assert isinstance(plan.estimator, AbstractSampled)
+        counts, streams = np.asarray(plan.counts), _streams(plan)
+        fixed = weights_of(plan.estimator, counts)
+        self._run(streams, float(plan.cost))
+        # A sample that one model failed on is left out whole, so that differences still cancel.
+        blocks = [
+            Sampled(block.groups, self._tallies[stream][stream.models])
+            for stream, block in zip(streams, sample_blocks(plan.estimator, counts), strict=True)
+            if stream.models in self._tallies[stream]
+        ]
+        if not blocks:
+            raise ValueError(
+                "Every sample had a failed run, so there is no estimate. Mend the models."
+            )
+        return weighted_fit(fixed, blocks, freedom), fixed.variance
+
+
+def _streams(plan: Plan) -> dict[Stream, int]:
+    """A stream for each of the plan's blocks of samples, in their order, and its length."""
+    assert isinstance(plan.estimator, AbstractSampled)
+    streams, seen = {}, collections.Counter[Pattern]()
+    for block in sample_blocks(plan.estimator, np.asarray(plan.counts)):
+        streams[Stream(block.models, seen[block.models])] = block.size
+        seen[block.models] += 1
+    return streams
+
+
+def _by_group(counts: Mapping[Stream, int]) -> dict[Pattern, int]:
+    total = collections.Counter[Pattern]()
+    for stream, count in counts.items():
+        total[stream.models] += count
+    return dict(total)
+
+
+def _with_pairs(
+    goal: Goal, statistic: AbstractStatistic, costs: np.ndarray, paid: dict[Pattern, int]
+) -> Plan:
+    """A plan whose groups can measure their own variance, as far as the goal allows."""
+    least, groups = 2 * statistic.least_samples, study_groups(len(costs))
+    # Always giving a floor keeps to one compiled solver.
+    plan = goal.plan(statistic, costs, paid := {(0,): 0} | paid)
+    for _ in costs:
+        counts = np.asarray(plan.counts)
+        small = {groups[k]: least for k in np.flatnonzero((counts > 0) & (counts < least))}
+        if not small:
+            break
+        try:
+            plan = goal.plan(statistic, costs, paid := paid | small)
+        except ValueError:
+            break
+    return plan
