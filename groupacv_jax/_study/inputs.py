@@ -43,7 +43,8 @@ class Source:
     def __init__(self, sampler: Sampler, key: Any) -> None:
         if not callable(sampler):
             raise ValueError(
-                f"sampler must be a function sampler(key, n) that draws n inputs, not {sampler!r:.60}."
+                "sampler must be a function sampler(key, n) that draws n inputs, but it is "
+                f"{sampler!r:.60}."
             )
         self._sampler, self._key = sampler, key
         self.key_data = _key_data(key)

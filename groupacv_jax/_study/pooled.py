@@ -39,7 +39,7 @@ def pooled_fit(tallies: Tallies, known: Float[np.ndarray, "models width"]) -> Fi
             "as in statistic=Mean(covariance)."
         )
     targets = groups[0].targets
-    if targets.width == 1 or runs[0] >= targets.runs_to_join(np.count_nonzero(runs)):
+    if targets.width == 1 or runs[0] >= targets.runs_to_join(int(np.count_nonzero(runs))):
         return _Regression(groups, runs, known, np.arange(targets.width)).fit()
     fits = [_alone(groups, runs, known, entry) for entry in range(targets.width)]
     return Fit(*map(np.concatenate, zip(*fits, strict=True)))
@@ -107,7 +107,7 @@ class _Regression:
         self.free = (np.isnan(known) & useful[:, None]).ravel()
         self.start = np.nan_to_num(known.ravel() - self.origin)
         self.spread = np.ones(known.size)
-        for model in np.flatnonzero(useful):
+        for model in np.flatnonzero(useful).tolist():
             variances = np.diagonal(self._covariance((model,)))
             self.spread[self._entries((model,))] = np.where(variances > 0, variances, 1)
         self.links = self._links()
@@ -119,7 +119,7 @@ class _Regression:
         return places(models, range(self.width), self.width)[1:] - 1
 
     def _support(self, models: Pattern) -> Bool[np.ndarray, " groups"]:
-        return self.ran[:, list(models)].all(axis=1)
+        return np.asarray(self.ran[:, list(models)].all(axis=1))
 
     def _samples(self, models: Pattern) -> int:
         return int(self.sizes @ self._support(models))
@@ -256,7 +256,7 @@ class _Regression:
         for link, (whitener, _, _) in zip(self.links, fitted, strict=True):
             at = self._entries(link.models)
             share = basis[: self.width] @ (whitener @ basis[at]).T @ whitener
-            weights[np.ix_(link.own, range(self.width), at)] += share
+            weights[np.ix_(link.own, np.arange(self.width), at)] += share
         parts = np.zeros((len(self.groups), self.width))
         for index in np.flatnonzero(chosen):
             models = self.groups[index].models

@@ -170,7 +170,7 @@ class Study:
         cost = self._cost(paid)
         if goal.budget is not None and cost > goal.budget * _SLACK:
             raise ValueError(
-                f"budget is {goal.budget:g}, but the runs that the study has begun, with its pilot, "
+                f"budget is {goal.budget:g}, but the pilot and the runs made so far "
                 f"cost {cost:.6g}. The budget counts them, so raise it, or give a new store."
             )
 

@@ -76,7 +76,7 @@ def summarise(
     targets: Targets,
     part: Float[np.ndarray, "*batch size"] | None = None,
 ) -> Summary:
-    """Summarise a Gram matrix. `part`, the Σ u of some of its samples, limits the estimates to them.
+    """Summarise a Gram matrix. `part`, the Σ u of some of its samples, limits the estimates.
 
     Products are taken about the mean of all the samples, which n/(n − 1) corrects for.
     """

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
@@ -13,6 +13,7 @@ from .._estimators.base import AbstractSampled
 from .._estimators.groups import Groups, member_table
 from .._estimators.weights import Combination
 from .._statistics.base import Moments
+from .._statistics.compiling import compiled
 from .result import Fit, satterthwaite
 from .tally import Tally, common_centre, places, summarise
 
@@ -34,10 +35,10 @@ class Sampled(NamedTuple):
     tally: Tally
 
 
-@eqx.filter_jit
-def _combine(estimator: AbstractSampled, counts: Array) -> tuple[Combination, Moments]:
+@compiled
+def _combine(estimator: AbstractSampled, counts: Array | np.ndarray) -> tuple[Combination, Moments]:
     estimator = estimator._prepared()
-    return estimator._combine(counts), estimator.statistic.moments()
+    return estimator._combine(jnp.asarray(counts)), estimator.statistic.moments()
 
 
 def weights_of(estimator: AbstractSampled, counts: np.ndarray) -> Weights:
@@ -80,8 +81,9 @@ def weighted_fit(fixed: Weights, blocks: Sequence[Sampled], freedom: float = np.
         beta = fixed.weights[ends[k] - len(at) : ends[k]].T
         gram = np.sum([tally.about(centre[list(models)]) for tally in parts], axis=0)
         value += beta @ (summarise(gram, targets).estimates - truth[at])
-        single[np.ix_(members[k], range(width), at)] += beta / size
-        pair[np.ix_(members[k], range(width), at)] += beta / (size * max(size - 1, 1))
+        cells = np.ix_(np.array(members[k]), np.arange(width), at)
+        single[cells] += beta / size
+        pair[cells] += beta / (size * max(size - 1, 1))
 
     shares, freedoms = [], []
     for (_, tally), a, b in zip(blocks, single, pair, strict=True):

@@ -99,8 +99,8 @@ def run_batch(shipped: Shipped, inputs: Inputs, stop: bool) -> Outcome:
 
 def time_batch(shipped: Shipped, inputs: Inputs) -> float | None:
     """The seconds that a batch takes the second time, or `None` if it fails."""
-    for _ in range(2):
-        outcome = run_batch(shipped, inputs, True)
+    run_batch(shipped, inputs, True)
+    outcome = run_batch(shipped, inputs, True)
     return None if outcome.failure else outcome.end - outcome.start
 
 
