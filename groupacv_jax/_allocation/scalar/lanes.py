@@ -84,7 +84,7 @@ def contract(a: Array, b: Array, axis: int) -> Array:
     length, lanes = a.shape[axis], max(a.shape[-1], b.shape[-1])
     if length <= MOST_UNROLLED and lanes >= FEWEST_LANES:
         return _written_out(a, b, axis)
-    if max(a.size, b.size) < 20_000:
+    if max(a.size, b.size) < 20_000 or lanes > 1:
         return jnp.sum(a * b, axis=axis)
     return _by_products(a, b, axis)
 
@@ -121,7 +121,7 @@ def solve(
         pivot = pick(row, j)
         row = (
             row[None]
-            * jnp.where(pivot > 4 * eps * pick(pick(matrix, j), j), 1 / pivot, 0)[None, None]
+            * jnp.where(pivot > 16 * eps * pick(pick(matrix, j), j), 1 / pivot, 0)[None, None]
         )
         return jnp.where(index == j, row, rows - column[:, None] * row)
 

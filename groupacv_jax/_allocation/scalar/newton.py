@@ -10,6 +10,7 @@ s_k = λ − reach_k ‖P_k v‖² − μ b_k that is not negative in any group.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +20,8 @@ from .lanes import along_groups, contract, solve
 from .projectors import Evaluation, Projectors, apply, information
 
 MOST_STEPS = 100
+#: A relative change in the variance that is not worth any money.
+NEGLIGIBLE = 1e-15
 
 
 class Problem(NamedTuple):
@@ -51,8 +54,18 @@ class Point(NamedTuple):
 
 class _State(NamedTuple):
     point: Point
-    #: The mean product of x and s that the next step aims for.
+    #: P_k v.
+    g: Float[Array, "models groups *lanes"]
+    #: The true slack less s. It is not zero until the end, as v moves along straight lines.
+    residual: Float[Array, "groups *lanes"]
+    #: The product of x and s that the next step aims for.
     aim: Float[Array, "*lanes"]
+
+
+class _Progress(NamedTuple):
+    state: _State
+    best: Point
+    error: Float[Array, "*lanes"]
     running: Bool[Array, "*lanes"]
     steps: Array
 
@@ -61,79 +74,89 @@ def finish(
     problem: Problem,
     shares: Float[Array, "groups *lanes"],
     at: Evaluation,
-    tolerance: float,
+    tolerance: Float[Array, "*lanes"] | float,
     running: Bool[Array, "*lanes"],
 ) -> tuple[Point, Float[Array, "*lanes"]]:
     """Improve positive `shares`, evaluated `at`, to a relative gap of about `tolerance`.
 
-    The target's length is chosen so that λ is near one. Returns the point, and that length.
+    The target is given a length that makes λ near one. Returns the best point, and that length.
     """
-    P, reach, b, held = problem
-    n, pairs = len(P), len(shares) + 1
-    gains = reach * at.gains
-    level = jnp.maximum(jnp.sum(shares * gains, axis=0), tolerance * at.variance)
-    length = lax.rsqrt(level)
-    s = jnp.maximum(1 - gains / level[None], 0) + 0.15
-    y = jnp.maximum(jnp.sum(b * shares, axis=0), 0.1)
-    mean = jnp.mean(shares * s, axis=0)
+    gains = problem.reach * at.gains
+    level = jnp.maximum(jnp.sum(shares * gains, axis=0), NEGLIGIBLE * at.variance)
+    length, gains = lax.rsqrt(level), gains / level[None]
+    s = jnp.maximum(1 - gains, 0) + 0.15
+    y = jnp.maximum(jnp.sum(problem.b * shares, axis=0), 0.1)
+    mean = jnp.sum(shares * s, axis=0) / len(s)
     dual = jnp.concatenate([at.v * length[None], (mean / y)[None], jnp.ones_like(y)[None]])
-    row = along_groups(np.arange(n + 2), dual)
-    settled = None if held is None else information(P, held)
+    residual = 1 - gains - dual[-2:-1] * problem.b - s
+    state = _State(Point(shares, s, dual, y), at.g * length[None, None], residual, mean / 4)
+    settled = None if problem.held is None else information(problem.P, problem.held)
 
-    def step(state: _State) -> _State:
-        (x, s, dual, y), aim, running, steps = state
-        v, mu, lam = dual[:n], dual[n], dual[n + 1]
-        g = apply(P, v[:, None])
-        residual = lam[None] - reach * contract(g, g, 0) - mu[None] * b - s
-        J = jnp.concatenate([2 * reach[None] * g, b[None], -jnp.ones_like(b)[None]])
-        inverse_s = 1 / s
-        D = x * inverse_s
-        pull = aim[None] * inverse_s - D * residual
-        right = jnp.concatenate([D[None] * J, -pull[None]])
-        J, right = lax.optimization_barrier((J, right))
-        sums = contract(J[:, None], right[None], 2)
-
-        # The Newton system, with the changes in x, s and y eliminated.
-        M, constant = 2 * information(P, reach * x), jnp.where(row[:n] == 0, 2 * length[None], 0)
-        if settled is not None:
-            M, constant = M + 2 * settled, constant - 2 * contract(settled, v[:, None], 0)
-        H = sums[:, :-1] + jnp.pad(M, [(0, 2), (0, 2)] + [(0, 0)] * y.ndim)
-        H += jnp.where((row[:, None] == n) & (row[None] == n), (y / mu)[None, None], 0)
-        constant = jnp.concatenate([constant, (aim / mu)[None], -jnp.ones_like(y)[None]])
-        change = solve(H, sums[:, -1] + constant)
-        ds = residual - contract(J, change[:, None], 0)
-        dx = aim[None] * inverse_s - x - D * ds
-        dy = (aim - y * change[n]) / mu - y
-
-        # Stop short of the boundary, by less as the gap closes.
-        fraction = jnp.maximum(0.93, 1 - 20 * jnp.sqrt(pairs * aim))
-        shrink = jnp.max(-jnp.stack([dx / x, ds * inverse_s], axis=1), axis=0)
-        shrink = jnp.maximum(shrink, -jnp.stack([dy / y, change[n] / mu]))
-        primal, dual_step = fraction[None] / jnp.maximum(shrink, fraction[None])
-        moves = running & jnp.isfinite(primal + dual_step + change[0])
-
-        def moved(old: Array, size: Array, change: Array) -> Array:
-            extra = (None,) * (old.ndim - y.ndim)
-            return jnp.where(moves[extra], old + size[extra] * change, old)
-
-        new = Point(
-            moved(x, primal, dx),
-            moved(s, dual_step, ds),
-            moved(dual, dual_step, change),
-            moved(y, primal, dy),
+    def iterate(progress: _Progress) -> _Progress:
+        state, error = _step(problem, settled, length, progress.state)
+        better = progress.running & (error < progress.error)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(better[(None,) * (new.ndim - y.ndim)], new, old),
+            state.point,
+            progress.best,
         )
-        gap = jnp.sum(new.x * new.s, axis=0) + new.y * new.dual[n]
-        shortest = jnp.minimum(primal, dual_step)
-        error = gap + (1 - shortest) * jnp.max(jnp.abs(residual), axis=0)
-        # After a short step, aim for the centre rather than for progress.
-        aim = jnp.maximum((1 - shortest) ** 2, 0.01) * gap / pairs
-        return _State(new, aim, moves & (error > tolerance * length * v[0]), steps + 1)
+        least = jnp.where(better, error, progress.error)
+        # Near the solution the error only grows again once it is down to rounding.
+        stalled = (least < 100 * tolerance) & (error > 100 * least)
+        running = progress.running & (error > tolerance) & ~stalled
+        return _Progress(state, best, least, running, progress.steps + 1)
 
-    start = _State(Point(shares, s, dual, y), 0.25 * mean, running, jnp.zeros((), jnp.int32))
     end = lax.while_loop(
-        lambda state: jnp.any(state.running) & (state.steps < MOST_STEPS), step, start
+        lambda progress: jnp.any(progress.running) & (progress.steps < MOST_STEPS),
+        iterate,
+        _Progress(state, state.point, y + jnp.inf, running, jnp.zeros((), jnp.int32)),
     )
-    return end.point, length
+    return end.best, length
+
+
+def _step(
+    problem: Problem, settled: Array | None, length: Array, state: _State
+) -> tuple[_State, Float[Array, "*lanes"]]:
+    """One Newton step, and how far its result is from being optimal and feasible."""
+    P, reach, b, _ = problem
+    (x, s, dual, y), g, residual, aim = state
+    n, pairs = len(P), len(x) + 1
+    v, mu = dual[:n], dual[n]
+    row = along_groups(np.arange(n + 2), dual)
+
+    # The Newton system in the dual variables, with the changes in x, s and y eliminated.
+    J = jnp.concatenate([2 * reach[None] * g, b[None], -jnp.ones_like(b)[None]])
+    D = x / s
+    pull = (aim[None] - x * residual) / s
+    M = information(P, reach * x)
+    target = jnp.where(row[:n] == 0, length[None], 0)
+    if settled is not None:
+        M, target = M + settled, target - contract(settled, v[:, None], 0)
+    H = contract(J[:, None], (D[None] * J)[None], 2)
+    H += jnp.pad(2 * M, [(0, 2), (0, 2)] + [(0, 0)] * y.ndim)
+    H += jnp.where((row[:, None] == n) & (row[None] == n), (y / mu)[None, None], 0)
+    right = jnp.concatenate([2 * target, (aim / mu)[None], -jnp.ones_like(y)[None]])
+    change = solve(H, right - contract(J, pull[None], 1))
+    along = contract(J, change[:, None], 0)
+    dx, ds = pull - x + D * along, residual - along
+    dy = (aim - y * change[n]) / mu - y
+
+    # Stop short of the boundary, by less as the gap closes.
+    fraction = jnp.maximum(0.93, 1 - 20 * jnp.sqrt(pairs * aim))
+    primal = fraction / jnp.maximum(jnp.max(-dx / x, axis=0), jnp.maximum(-dy / y, fraction))
+    size = fraction / jnp.maximum(jnp.max(-ds / s, axis=0), jnp.maximum(-change[n] / mu, fraction))
+    x, y = x + primal[None] * dx, y + primal * dy
+    s, dual = s + size[None] * ds, dual + size[None] * change
+    v, mu, lam = dual[:n], dual[n], dual[n + 1]
+
+    g = apply(P, v[:, None])
+    residual = lam[None] - reach * contract(g, g, 0) - mu[None] * b - s
+    gap = jnp.sum(x * s, axis=0) + y * mu
+    infeasibility = jnp.sum(jnp.maximum(-residual - s, x * jnp.abs(residual)), axis=0)
+    error = (gap + infeasibility) / (jnp.abs(lam) + 1e-6 * length * jnp.abs(v[0]))
+    # After a short step, aim for the centre rather than for progress.
+    aim = jnp.maximum((1 - jnp.minimum(primal, size)) ** 2, 0.01) * gap / pairs
+    return _State(Point(x, s, dual, y), g, residual, aim), error
 
 
 def certified_bound(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._statistics.checks import Fault, first_fault, standardise
 from ..._statistics.factor import next_shift, tolerances
@@ -100,6 +100,8 @@ def information(
 class Evaluation(NamedTuple):
     variance: Float[Array, "*lanes"]
     v: Float[Array, "models *lanes"]
+    #: P_k v.
+    g: Float[Array, "models groups *lanes"]
     #: ‖P_k v‖²: how fast the variance falls with each count.
     gains: Float[Array, "groups *lanes"]
 
@@ -111,4 +113,30 @@ def evaluate(P: Projectors, counts: Float[Array, "groups *lanes"]) -> Evaluation
     g = apply(P, v[:, None])
     gains = contract(g, g, 0)
     # This form of the variance is stationary in v, so the solve's error enters squared.
-    return Evaluation(2 * v[0] - jnp.sum(counts * gains, axis=0), v, gains)
+    return Evaluation(2 * v[0] - jnp.sum(counts * gains, axis=0), v, g, gains)
+
+
+def precise_variance(
+    P: Projectors,
+    counts: Float[Array, "groups lanes"],
+    upper: Float[Array, "models models lanes"],
+    unused: Bool[Array, "models lanes"],
+) -> Float[Array, " lanes"]:
+    """The variance by Gram-Schmidt, which is accurate where `information` is nearly singular.
+
+    A projector is its own square root, so the projectors side by side are a design matrix, and the
+    variance is one over the squared part of its first row that the others do not explain. Each
+    `unused` model gets one imaginary run by itself, which says nothing of the rest.
+    """
+    n, lanes = len(P), counts.shape[1]
+    rows = jnp.concatenate([P, upper[:, :, None]], axis=2).reshape(n, -1, lanes)
+    repeats = jnp.broadcast_to(counts[None], P.shape[1:])
+    repeats = jnp.concatenate([repeats, unused[:, None].astype(P.dtype)], axis=1).reshape(-1, lanes)
+
+    def project(j: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = pick(carry[0], n - 1 - j)
+        products = contract(carry[0], (repeats * row)[None], 1)
+        size = pick(products, n - 1 - j)
+        return carry[0] - (products / jnp.where(size > 0, size, 1)[None])[:, None] * row[None], size
+
+    return 1 / lax.fori_loop(0, n, project, (rows, counts[0]))[1]

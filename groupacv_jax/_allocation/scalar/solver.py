@@ -14,8 +14,8 @@ from ..request import Method, Request
 from ..status import Status, earliest, from_fault, unless
 from .lanes import contract, lanewise
 from .newton import Problem, certified_bound, finish, one_run
-from .projectors import evaluate, factorise, projectors
-from .rounding import Menu, whole_counts
+from .projectors import evaluate, factorise, precise_variance, projectors
+from .rounding import Menu, groups_in_use, whole_counts
 from .start import WARM_UP_STEPS, descend_shares, warm_up, with_model_zero
 
 #: The relative gap between variance and bound that a converged plan proves.
@@ -94,6 +94,7 @@ def _kernel(
     # The Newton method needs an interior, which a budget of exactly one run would not leave.
     problem = Problem(P, least[None] / costs, one_run(bought * (1 + 64 * eps), has_zero))
 
+    delicate = factor.condition > 1e6
     shares, steps = jnp.sqrt(costs / budget[None]), WARM_UP_STEPS
     if method != Method():
         shares, steps = descend_shares(problem, shares, method), 0
@@ -101,26 +102,30 @@ def _kernel(
         point, _ = finish(
             problem, *warm_up(problem, shares, steps), NEWTON_GAP[dtype.name], affordable
         )
-        shares, in_use = point.x, point.x > 0.01 * point.s
+        shares, in_use = point.x, groups_in_use(point, delicate)
     shares = with_model_zero(shares, one_run(bought * (1 - 32 * eps), has_zero))
-    at = evaluate(P, problem.counts(shares))
+    unused = jnp.broadcast_to(~holds.any(axis=1), model_costs.shape)
+    relaxed_variance = precise_variance(P, problem.counts(shares), factor.upper, unused)
     if method.polish:
         bound = certified_bound(problem, point.dual[:-2], point.dual[-2])
     else:
-        bound, in_use = certified_bound(problem, at.v, jnp.zeros_like(budget)), shares > 1e-3
+        v = evaluate(P, problem.counts(shares)).v
+        bound, in_use = certified_bound(problem, v, jnp.zeros_like(budget)), shares > 1e-3
     doubt = jnp.zeros_like(bound)
     if dtype == jnp.float32:
         doubt = jnp.minimum(eps * (16 + models * factor.condition), 1)
-    bound = jnp.minimum(bound, at.variance) * (1 - doubt) * (1 - 16 * eps)
+    bound = jnp.minimum(bound, relaxed_variance) * (1 - doubt) * (1 - 16 * eps)
 
     # Rounding errors must take the plan neither over budget nor below one run of model 0.
     counts = relaxed = (
         shares * bought * jnp.where(unit > 1 + 32 * eps, 1 - 8 * eps, 1).astype(dtype)[None]
     )
-    variance = relaxed_variance = at.variance / unit
+    variance = relaxed_variance = relaxed_variance / unit
     if integer:
         menu = Menu(P, costs, jnp.broadcast_to(holds, (models, *costs.shape)))
-        counts, variance = whole_counts(menu, model_costs, budget, relaxed, in_use)
+        counts, *few = whole_counts(menu, model_costs, budget, relaxed, in_use, delicate)
+        unused = ~jnp.any(holds & (counts > 0)[None], axis=1)
+        variance = precise_variance(few[0], few[1], factor.upper, unused)
     scale = factor.variance
     return _Result(
         counts,

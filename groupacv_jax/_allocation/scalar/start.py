@@ -54,9 +54,8 @@ def warm_up(problem: Problem, shares: Shares, steps: int) -> tuple[Shares, Evalu
         gains = problem.reach * at.gains + 1e-12 * at.variance[None]
         return shares * jnp.sqrt(gains), shares, at
 
-    empty = Evaluation(
-        shares[0], jnp.zeros((len(problem.P), *shares.shape[1:]), shares.dtype), shares
-    )
+    g = jnp.zeros((len(problem.P), *shares.shape), shares.dtype)
+    empty = Evaluation(shares[0], g[:, 0], g, shares)
     return lax.fori_loop(0, steps + 1, step, (shares, shares, empty))[1:]
 
 
@@ -75,7 +74,7 @@ def descend_shares(problem: Problem, shares: Shares, method: Method) -> Shares:
 
         def loss(log_shares: Shares) -> Float[Array, ""]:
             counts = problem.counts(feasible(log_shares))
-            _, v, gains = evaluate(problem.P, lax.stop_gradient(counts))
+            _, v, _, gains = evaluate(problem.P, lax.stop_gradient(counts))
             return jnp.log(2 * v[0, 0] - jnp.sum(counts * gains))
 
         return feasible(descend(loss, jnp.log(shares), optimizer, steps))[:, 0]
