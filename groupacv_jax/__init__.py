@@ -7,9 +7,11 @@ from ._allocation.plan import Plan
 from ._allocation.search import *
 from ._allocation.status import Status
 from ._allocation.sweep import sweep
+from ._estimators.acv_form import as_acv
 from ._estimators.base import AbstractEstimator
+from ._estimators.ensemble import EnsembleACV
 from ._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV, nest
-from ._estimators.groups import all_groups, saob_groups
+from ._estimators.groups import acv_groups, all_groups, saob_groups
 from ._estimators.trees import GIS, GMF, GRD
 from ._estimators.weights import optimal_weights
 from ._files import *

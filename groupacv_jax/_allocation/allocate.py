@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from .._estimators.base import AbstractEstimator, AbstractSampled, read_costs
+from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import read_groups
 from .._estimators.trees import AbstractTree
@@ -113,6 +114,9 @@ def _dispatch(estimator: AbstractEstimator, request: Request, method: Method) ->
 
 def prepare(estimator: AbstractEstimator) -> tuple[AbstractEstimator, Status]:
     """Check the moments and the tree once. Faulty ones are replaced by harmless stand-ins."""
+    if isinstance(estimator, EnsembleACV):
+        member, status = prepare(estimator.member)
+        return eqx.tree_at(lambda e: e.member, estimator, member), status
     estimator, status = estimator._prepared(), Status.ok
     if isinstance(estimator, AbstractSampled):
         fault = estimator.statistic.moments().fault

@@ -45,9 +45,21 @@ def _subsets(models: int, size: int) -> Groups:
 
 
 def saob_groups(num_models: int, size: int) -> Groups:
-    """SAOB's groups: group k holds model k and those after it, `size` at most (equation 45)."""
+    """SAOB's groups: group k holds model k and those after it, `size` at most (equation 45).
+
+    With `size=2` these are MLMC's groups under `MLBLUE`, and MFMC's under `NestedGroupACV`.
+    """
     models, size = read_integer("num_models", num_models, 1), read_integer("size", size, 1)
     return tuple(tuple(range(k, min(k + size, models))) for k in range(models))
+
+
+def acv_groups(num_models: int) -> Groups:
+    """All models together, then each cheap model alone (equations 43 and 44).
+
+    These give ACV-IS under `MLBLUE`, and ACV-MF under `NestedGroupACV`.
+    """
+    models = range(read_integer("num_models", num_models, 1))
+    return (tuple(models), *((model,) for model in models[1:]))
 
 
 def read_index_sets(name: str, sets: Iterable[Iterable[int]], member: str) -> Groups:

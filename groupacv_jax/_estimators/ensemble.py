@@ -1,0 +1,61 @@
+"""The ensemble ACV: the average of independent copies of one estimator."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._statistics.base import AbstractStatistic
+from .._statistics.inputs import read_integer
+from .base import AbstractSampled
+from .groups import Groups
+from .weights import Combination
+
+
+class EnsembleACV(AbstractSampled):
+    """`size` copies of `member` on independent samples (equation 25 of the grouped ACV paper).
+
+    `counts` are those of one copy. The groups are the member's, copy after copy.
+    """
+
+    member: AbstractSampled
+    size: int = eqx.field(static=True)
+
+    def __init__(self, member: AbstractSampled, size: int) -> None:
+        if not isinstance(member, AbstractSampled):
+            raise ValueError(
+                f"member must be a built-in estimator such as GMF, not a {type(member).__name__}."
+            )
+        self.member = member
+        self.size = read_integer("size", size, 1)
+
+    @property
+    def statistic(self) -> AbstractStatistic:
+        return self.member.statistic
+
+    @property
+    def costs(self) -> Float[Array, " models"]:
+        return self.member.costs
+
+    @property
+    def groups(self) -> Groups:
+        return self.member.groups * self.size
+
+    @property
+    def num_counts(self) -> int:
+        return self.member.num_counts
+
+    def _overlap(self, counts: Float[Array, " counts"]) -> Float[Array, "groups groups"]:
+        return jnp.kron(jnp.eye(self.size, dtype=counts.dtype), self.member._overlap(counts))
+
+    def _evaluations(self, counts: Float[Array, " counts"]) -> Float[Array, " models"]:
+        return self.size * self.member._evaluations(counts)
+
+    def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        each, one = len(self.member.groups), self.member._partition(counts)
+        return [(n, groups + copy * each) for copy in range(self.size) for n, groups in one]
+
+    def _combine(self, counts: Float[Array, " counts"]) -> Combination:
+        # The copies are exchangeable, so equal shares of the member's weights are the best.
+        weights, covariance = self.member._combine(counts)
+        return Combination(jnp.tile(weights, (self.size, 1)) / self.size, covariance / self.size)
