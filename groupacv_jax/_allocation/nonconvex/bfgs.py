@@ -38,8 +38,8 @@ def minimise(
     curvature: float,
     tolerance: Float[Array, ""] | float,
     most_evaluations: Int[Array, ""] | int,
-) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-    """A local minimum, and whether it was reached: no step promises more than `tolerance`.
+) -> tuple[Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
+    """A local minimum, its loss, and whether no further step promises more than `tolerance`.
 
     The line search is part of the one loop, so the loss is compiled once, and the members of a
     batch do not wait for each other's searches.
@@ -92,4 +92,4 @@ def minimise(
         start, infinity, flat, identity / curvature, one, zero, infinity, none, none, none > 0
     )
     state = lax.while_loop(lambda s: ~s.done & (s.evaluations < most_evaluations), attempt, state)
-    return state.point, state.done
+    return state.point, state.value, state.done

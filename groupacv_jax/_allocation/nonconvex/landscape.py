@@ -21,6 +21,8 @@ from .bfgs import minimise
 FIRST_PENALTY, _PENALTY_GROWTH, _LAST_PENALTY = 5.0, 30.0, 5e3
 #: Added to the rank of a point that breaks a constraint. No logarithm of a variance comes near.
 INFEASIBLE = 1e4
+#: About that of the loss, in the unknowns of `Landscape._chart`.
+_CURVATURE = 4.0
 
 _Tree = TypeVar("_Tree")
 
@@ -175,7 +177,10 @@ class Landscape(eqx.Module):
                 "AbstractEstimator does not say. Leave it out, and use compatible groups only."
             )
         holds = membership(estimator.groups, len(estimator.costs))
-        clash = np.any([np.outer(holds[:, a], holds[:, b]) for a, b in pairs], axis=0)
+        if hasattr(estimator, "_holds"):
+            holds = estimator._holds()  # pyright: ignore[reportAttributeAccessIssue]
+        first, second = np.array(pairs).T
+        clash = jnp.any(holds[:, None, first] & holds[None, :, second], axis=2)
         return jnp.sum(jnp.where(clash, estimator._overlap((counts > 0).astype(counts.dtype)), 0))
 
     def rate(self, point: Point, converged: Bool[Array, ""]) -> Rated:
@@ -188,13 +193,11 @@ class Landscape(eqx.Module):
         rank = value + jnp.where(broken == 0, 0, INFEASIBLE + _LAST_PENALTY * broken)
         return Rated(point, jnp.where(jnp.isnan(rank), jnp.inf, rank), covariance, converged)
 
-    def settle(
-        self, point: Point, tolerance: Array | float, most_evaluations: Array | int
-    ) -> Rated:
-        """The local optimum near `point`, over the counts that are used and not fixed.
+    def _chart(self, point: Point) -> tuple[Array, Array, Array]:
+        """`base`, `scale` and `roots`, where the counts are about `base + scale · roots²`.
 
-        The unknowns are the square roots of the counts' shares of the cost. A sum of variances
-        vₖ/mₖ has the same curvature in all of them, and a count's lower limit is a smooth minimum.
+        The roots are those of the counts' shares of the cost. A sum of variances vₖ/mₖ has the
+        same curvature in all of them, and a count's lower limit is a smooth minimum.
         """
         base, free = self.base(point), point.used & ~point.fixed
         total = self.cost(point.counts) if self.request.budget is None else self.request.budget
@@ -208,18 +211,42 @@ class Landscape(eqx.Module):
             # Start well inside the region where the budget binds: the loss is smooth there.
             binds = self.cost(base + 1.5 * scale * roots**2) > self.request.budget
             roots = jnp.where(binds, 1.5 * roots, roots)
+        return base, scale, roots
+
+    def survey(self, point: Point, most_evaluations: Array | int) -> tuple[Point, Float[Array, ""]]:
+        """Some steps towards a local optimum, and the loss there, to compare landscapes by."""
+        base, scale, roots = self._chart(point)
+        roots, value, _ = minimise(
+            lambda x: self.loss(base, scale * x**2, FIRST_PENALTY, 0.0),
+            roots,
+            _CURVATURE,
+            self.slack,
+            most_evaluations,
+        )
+        counts = self.afford(base, scale * roots**2)[0]
+        value += INFEASIBLE * self._clashes(counts)
+        if self.request.budget is not None:
+            value += jnp.where(self.cost(base) > self.request.budget, INFEASIBLE, 0)
+        return point._replace(counts=counts), jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def settle(
+        self, point: Point, tolerance: Array | float, most_evaluations: Array | int
+    ) -> Rated:
+        """The local optimum near `point`, over the counts that are used and not fixed."""
+        base, scale, roots = self._chart(point)
+        free = point.used & ~point.fixed
 
         def attempt(state: tuple) -> tuple:
             roots, _, penalty, _ = state
-            roots, converged = minimise(
+            roots, _, converged = minimise(
                 lambda x: self.loss(base, scale * x**2, penalty, self.slack),
                 roots,
-                curvature=4.0,
+                curvature=_CURVATURE,
                 tolerance=tolerance,
                 most_evaluations=most_evaluations,
             )
             counts = self.afford(base, scale * roots**2)[0]
-            options = jnp.stack([self._tidy(counts, base, free, total), counts])
+            options = jnp.stack([self._tidy(counts, base, free), counts])
             rated = jax.vmap(lambda c: self.rate(point._replace(counts=c), converged))(options)
             rated = pick(rated, (rated.rank[0] > rated.rank[1] + self.slack).astype(int))
             # No penalty helps where the least counts are too dear, or the models clash.
@@ -238,9 +265,9 @@ class Landscape(eqx.Module):
         covariance = jnp.zeros((targets, targets), dtype)
         return Rated(point, jnp.asarray(jnp.inf, dtype), covariance, jnp.asarray(False))
 
-    def _tidy(self, counts: Array, base: Array, free: Array, total: Array) -> Array:
+    def _tidy(self, counts: Array, base: Array, free: Array) -> Array:
         """Put counts that have all but reached their limits, or each other, exactly there."""
-        extra, near = counts - base, 30 * self.slack
+        extra, near, total = counts - base, 30 * self.slack, self.cost(counts)
         counts = jnp.where((extra * self.unit < near * total) & (extra < 1e-3), base, counts)
         tied = jnp.abs(counts[:, None] - counts[None]) <= near * counts[None]
         lower = jnp.min(jnp.where(tied, counts[None], jnp.inf), axis=1)

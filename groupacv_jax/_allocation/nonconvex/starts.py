@@ -25,19 +25,20 @@ def scattered(points: int, dimensions: int) -> Float[np.ndarray, "points dimensi
 
 def starts(landscape: Landscape, number: int) -> Point:
     """Counts that fall with their cost, as most optima do, and then ever more varied ones."""
-    unit, allowed = landscape.unit, landscape.domain.allowed
+    unit = landscape.unit
     n = len(unit)
     noise = 6 * (scattered(number, n) - 0.5)
     noise[:2] = 0.01 * np.arange(n)
     powers = np.resize([0.5, 0.8, 0.0, 0.5], number)
     noise[2:3] = np.arange(n)
     logs = jnp.asarray(noise, unit.dtype) - jnp.outer(powers.astype(unit.dtype), jnp.log(unit))
-    return jax.vmap(lambda shape: _to_scale(landscape, shape, allowed))(jnp.exp(logs))
+    return jax.vmap(lambda shape: to_scale(landscape, shape))(jnp.exp(logs))
 
 
-def _to_scale(landscape: Landscape, shape: Array, used: Array) -> Point:
+def to_scale(landscape: Landscape, shape: Array) -> Point:
     """Counts in proportion to `shape` that about spend the budget, or reach the target."""
-    request, shape = landscape.request, jnp.where(used, shape, 0)
+    request, used = landscape.request, landscape.domain.allowed
+    shape = jnp.where(used, shape, 0)
     if request.budget is None:
         shape = 10 * shape / jnp.min(jnp.where(used, shape, jnp.inf))
         missing = jnp.max(request.shortfall(landscape.estimator._combine(shape).covariance))

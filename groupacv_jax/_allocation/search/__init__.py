@@ -1,3 +1,6 @@
-"""Searches over trees and models."""
+"""Searches over recursion trees, models and sizes of groups."""
 
-__all__ = []
+from .compare import Comparison, compare
+from .search import search
+
+__all__ = ["Comparison", "compare", "search"]

@@ -1,0 +1,183 @@
+"""The trees on some shelves, and the counts to start from, as tables that a compiled loop reads."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._statistics.base import Moments
+from ..nonconvex.starts import scattered
+from .algorithms import Shape, Shelf
+
+#: The candidates in a chunk, which are improved side by side.
+LANES = 32
+#: Tables are padded to these sizes, so that most searches on L models share one compilation.
+_SHELVES, _CHUNKS = 12, 256
+#: A shelf with kinks gets about this many candidates, if it has fewer trees.
+_CANDIDATES = 128
+_SORTINGS = ("given", "cost", "correlation")
+
+
+class Catalogue(NamedTuple):
+    """Candidates, each a tree and a start, with the models numbered in their shelf's sorting."""
+
+    #: Each model's parent, or -1 if it is left out. Model 0 is its own.
+    parents: Int[Array, "chunks models lanes"]
+    #: Eight times the logarithm of the counts to start from.
+    starts: Int[Array, "chunks models lanes"]
+    num_shelves: Int[Array, ""]
+    first_chunk: Int[Array, " shelves"]
+    num_chunks: Int[Array, " shelves"]
+    sorting: Int[Array, " shelves"]
+    ordered: Bool[Array, " shelves"]
+    unit_weights: Bool[Array, " shelves"]
+    closed_form: Bool[Array, " shelves"]
+
+
+class Found(NamedTuple):
+    """The best plan on each shelf, with the models numbered as the caller has them."""
+
+    parents: Int[Array, "shelves models"]
+    counts: Float[Array, "shelves models"]
+    relaxed_counts: Float[Array, "shelves models"]
+    #: The logarithm of the objective, or `INFEASIBLE` and more without a valid plan.
+    rank: Float[Array, " shelves"]
+    converged: Bool[Array, " shelves"]
+
+
+def sortings(moments: Moments, costs: Array) -> Int[Array, "sortings models"]:
+    """The models as given, by falling cost and by falling correlation, always with 0 first."""
+    models, width = moments.num_models, moments.width
+    variances = jnp.diagonal(moments.first).reshape(models, width)
+    shared = jnp.diagonal(moments.first[:width].reshape(width, models, width), axis1=0, axis2=2)
+    products = variances * variances[:1]
+    closeness = jnp.sum(shared**2 / jnp.where(products > 0, products, 1), axis=1)
+    by_cost = jnp.lexsort((-closeness[1:], -costs[1:]))
+    by_correlation = jnp.lexsort((-costs[1:], -closeness[1:]))
+    cheap = jnp.stack([jnp.arange(models - 1), by_cost, by_correlation]).astype(jnp.int32)
+    return jnp.pad(1 + cheap, ((0, 0), (1, 0)))
+
+
+def _depths(parents: np.ndarray) -> np.ndarray:
+    """The steps from each model to model 0: as many as there are models, on a cycle."""
+    at = np.broadcast_to(np.arange(parents.shape[1], dtype=parents.dtype), parents.shape)
+    depths = np.zeros_like(parents)
+    for _ in range(parents.shape[1]):
+        depths += at > 0
+        at = np.take_along_axis(np.maximum(parents, 0), at, axis=1)
+    return depths
+
+
+def _product(choices: list) -> np.ndarray:
+    grids = np.meshgrid(*(np.array(items, np.int8) for items in choices), indexing="ij")
+    return np.stack(grids, axis=-1).reshape(-1, len(choices))
+
+
+def trees_of(shape: Shape, models: int) -> Int[np.ndarray, "trees models"]:
+    """Every tree of a shape, as each model's parent."""
+    cheap = range(1, models)
+    if shape == "star":
+        rows = [[0] * models]
+    elif shape == "chain":
+        rows = [[0, *range(models - 1)]]
+    elif shape == "kl":
+        rows = [[0] * (K + 1) + [L] * (models - K - 1) for K in cheap[:-1] for L in cheap[:K]]
+    elif shape == "shallow":
+        tops = (top for size in cheap[:-1] for top in itertools.combinations(cheap, size))
+        parts = [_product([[0], *([0] if i in top else top for i in cheap)]) for top in tops]
+        rows = np.concatenate(parts) if parts else []
+    else:
+        rows = _product([[0], *([j for j in range(models) if j != i] for i in cheap)])
+        height = _depths(rows).max(axis=1)
+        rows = rows[(height > 2) & (height < models)]
+    return np.array(rows, np.int8).reshape(-1, models)
+
+
+def shelf_trees(shelf: Shelf, models: int) -> Int[np.ndarray, "trees models"]:
+    parts = []
+    for size in range(models - 1) if shelf.subsets else [models - 1]:
+        trees = trees_of(shelf.trees.shape, size + 1)
+        for others in itertools.combinations(range(1, models), size):
+            members = np.array([0, *others], np.int8)
+            parts.append(np.full((len(trees), models), -1, np.int8))
+            parts[-1][:, members] = members[trees]
+    return np.concatenate(parts)
+
+
+def _starts(parents: np.ndarray, shelf: Shelf, kinks: bool) -> Int[np.ndarray, "starts trees L"]:
+    """Without kinks the problem is convex. With them, a start is above all an order of counts."""
+    trees, models = parents.shape
+    index = np.arange(models)
+    number = max(_CANDIDATES // trees, 2) if kinks and not shelf.trees.closed_form else 1
+    if shelf.trees.ordered:
+        number = min(number, max(LANES // trees, 2))
+    noise = scattered(number * trees, models).reshape(number, trees, models).astype(np.float32)
+    if shelf.trees.ordered:
+        steps = 0.1 + 3 * noise**3
+        steps[0] = 1
+    else:
+        # First every model after its parent, then by falling cost, and then in any order.
+        keys = noise + (index > 0)
+        keys[0], keys[1:2] = _depths(parents) + index / models, index
+        steps = np.ones_like(noise)
+    logs = np.cumsum(steps, axis=2) - steps[:, :, :1]
+    logs *= 8 * np.minimum(1, 12 / np.maximum(logs[:, :, -1:], 1))
+    if not shelf.trees.ordered:
+        logs = np.take_along_axis(logs, keys.argsort(axis=2).argsort(axis=2), axis=2)
+    return logs.round().astype(np.int8)
+
+
+def _chunks(rows: np.ndarray) -> Int[np.ndarray, "chunks models lanes"]:
+    count = -(-len(rows) // LANES)
+    # Neighbouring trees are alike. In one chunk they take different lanes, so all can survive.
+    return np.resize(rows, (count, LANES, rows.shape[1])).transpose(0, 2, 1)
+
+
+@functools.lru_cache(maxsize=32)
+def catalogue(shelves: tuple[Shelf, ...], models: int, kinks: bool) -> Catalogue:
+    parents, starts = [], []
+    for shelf in shelves:
+        trees = shelf_trees(shelf, models)
+        logs = _starts(trees, shelf, kinks)
+        parents.append(_chunks(np.repeat(trees, len(logs), axis=0)))
+        starts.append(_chunks(logs.transpose(1, 0, 2).reshape(-1, models)))
+
+    def table(parts: list[np.ndarray]) -> np.ndarray:
+        joined = np.concatenate(parts)
+        return np.pad(joined, ((0, -len(joined) % _CHUNKS), (0, 0), (0, 0)))
+
+    def column(values: list, dtype: type) -> np.ndarray:
+        return np.pad(np.array(values, dtype), (0, _SHELVES - len(values)))
+
+    lengths = [len(part) for part in parents]
+    tables = (
+        table(parents),
+        table(starts),
+        np.int32(len(shelves)),
+        column(np.cumsum([0, *lengths[:-1]]).tolist(), np.int32),
+        column(lengths, np.int32),
+        column([_SORTINGS.index(shelf.trees.sorting) for shelf in shelves], np.int32),
+        column([shelf.trees.ordered for shelf in shelves], bool),
+        column([shelf.trees.unit_weights for shelf in shelves], bool),
+        column([shelf.trees.closed_form for shelf in shelves], bool),
+    )
+    with jax.ensure_compile_time_eval():
+        return Catalogue(*map(jnp.asarray, tables))
+
+
+def renumber(found: Found, orders: Int[Array, "shelves models"]) -> Found:
+    """From each shelf's sorting to the caller's numbers. A model that is left out hangs on 0."""
+
+    def one(found: Found, order: Array) -> Found:
+        place, used = jnp.argsort(order), found.parents >= 0
+        return found._replace(
+            parents=order[jnp.maximum(found.parents, 0)][place],
+            counts=jnp.where(used, found.counts, 0)[place],
+            relaxed_counts=jnp.where(used, found.relaxed_counts, 0)[place],
+        )
+
+    return jax.vmap(one)(found, orders)

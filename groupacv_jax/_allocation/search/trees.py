@@ -1,0 +1,146 @@
+"""Several tree algorithms at once: search each shelf once, and give each algorithm its best."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..._estimators.base import AbstractEstimator
+from ..._estimators.trees import GMF, GRD, AbstractTree
+from ..._statistics.base import AbstractStatistic
+from ..._statistics.compiling import compiled
+from ..._statistics.inputs import Numbers
+from ..allocate import prepare, screen, with_status
+from ..derivatives import with_derivatives
+from ..nonconvex import outcome
+from ..plan import Plan, Solution, make_plan
+from ..request import Method, Request
+from ..status import Status, earliest
+from . import general, one_mean
+from .algorithms import TREE_ALGORITHMS, has_fallback, shelves
+from .catalogue import Found, catalogue
+
+
+def is_one_mean(statistic: AbstractStatistic, request: Request, method: Method) -> bool:
+    """Whether the tuned kernel applies."""
+    plain = statistic.width == 1 and statistic.least_samples == 1 and not any(statistic.known)
+    default = method.optimizer is None and method.steps is None and method.polish
+    return plain and default and request.budget is not None and not request.constrained
+
+
+def star(name: str, statistic: AbstractStatistic, costs: Numbers) -> AbstractTree:
+    """An estimator of the algorithm's kind, whose tree is still to be chosen."""
+    algorithm, parents = TREE_ALGORITHMS[name], np.zeros(statistic.num_models - 1, np.int32)
+    if algorithm.unit_weights:
+        return GRD(statistic, costs, parents, alpha=-1.0)
+    return algorithm.estimator(statistic, costs, parents)
+
+
+@compiled
+def _harmless(estimator: AbstractTree, request: Request) -> tuple[AbstractTree, Request, Status]:
+    """The problem with its moments checked, stand-ins for bad input, and no derivatives."""
+    screened, request, status = screen(*lax.stop_gradient((estimator, request)))
+    prepared, fault = prepare(screened)
+    assert isinstance(prepared, AbstractTree)
+    return prepared, request, earliest(status, fault)
+
+
+class _Solved(Request):
+    """A request that carries its answer, for the derivatives to be attached to."""
+
+    solution: Solution
+
+
+def _carried(estimator: AbstractEstimator, request: Request) -> Solution:
+    assert isinstance(request, _Solved)
+    return request.solution
+
+
+@compiled
+def _plans(
+    estimator: AbstractTree,
+    request: Request,
+    harmless: tuple[AbstractTree, Status],
+    found: Found,
+    open_to: Bool[Array, "algorithms shelves"],
+    fallback: Bool[Array, "algorithms shelves"],
+) -> list[Plan]:
+    """Each algorithm's plan: the best on the shelves that are `open_to` it."""
+    screened, safe_request, _ = screen(estimator, request)
+    fields = {
+        field.name: getattr(safe_request, field.name) for field in dataclasses.fields(request)
+    }
+
+    def best_of(allowed: Array) -> Found:
+        rank = jnp.where(allowed, jnp.minimum(found.rank, 1e30), jnp.inf)
+        return jax.tree.map(lambda leaf: leaf[jnp.argmin(rank)], found)
+
+    def plan(open_to: Array, fallback: Array) -> Plan:
+        best = best_of(open_to)
+        # A model that ties with its parent is paid for and has no effect: MFMC's conditions fail.
+        counts = best.relaxed_counts
+        broken = jnp.any(counts[1:] <= counts[best.parents[1:]]) | ~(best.rank < 1e3)
+        best = best_of(open_to | (fallback & broken))
+
+        def planted(estimator: AbstractEstimator) -> AbstractEstimator:
+            return eqx.tree_at(lambda e: e.parents, estimator, best.parents[1:])
+
+        tree = planted(harmless[0])
+        both = jax.vmap(tree._combine)(jnp.stack([best.counts, best.relaxed_counts])).covariance
+        status = outcome(tree, request, best.counts, best.rank, best.converged)
+        solution = Solution(best.counts, both[0], best.relaxed_counts, both[1], None, status)
+        solved = _Solved(**fields, solution=with_status(solution, harmless[1]))
+        solution = with_derivatives(_carried, planted(screened), solved)
+        return make_plan(planted(estimator), safe_request, solution)
+
+    plans = jax.vmap(plan)(open_to, fallback)
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], plans) for k in range(len(open_to))]
+
+
+def search_trees(
+    names: Sequence[str],
+    statistic: AbstractStatistic,
+    costs: Numbers,
+    request: Request,
+    method: Method,
+    select_models: bool,
+) -> dict[str, Plan]:
+    """The best plan of each algorithm. Those that share shelves share the work on them."""
+    models, tuned = statistic.num_models, is_one_mean(statistic, request, method)
+    kinds: dict[tuple, list[str]] = {}
+    for name in names:
+        algorithm = TREE_ALGORITHMS[name]
+        kinds.setdefault((algorithm.estimator, algorithm.unit_weights), []).append(name)
+    # The tuned kernel serves all estimators with independent blocks alike.
+    families: dict[object, list[list[str]]] = {}
+    for kind, members in kinds.items():
+        families.setdefault(kind[0] is GMF if tuned else kind, []).append(members)
+
+    plans = {}
+    for family in families.values():
+        own = {name: shelves(name, models, select_models) for kind in family for name in kind}
+        shared = tuple(sorted({shelf for some in own.values() for shelf in some}))
+        for members in family:
+            estimator = star(members[0], statistic, costs)
+            prepared, safe_request, status = _harmless(estimator, request)
+            nested = isinstance(estimator, GMF)
+            if members is family[0]:
+                table = catalogue(shared, models, nested)
+                if tuned:
+                    problem = prepared.statistic, prepared.costs, safe_request.budget
+                    found = one_mean.search_shelves(*problem, table, nested, request.integer)
+                else:
+                    found = general.search_shelves(prepared, safe_request, method, table)
+            open_to, fallback = np.zeros((2, len(members), len(found.rank)), bool)
+            for row, name in enumerate(members):
+                for shelf in own[name]:
+                    in_reserve = shelf.subsets and not select_models and has_fallback(name, models)
+                    (fallback if in_reserve else open_to)[row, shared.index(shelf)] = True
+            some = _plans(estimator, request, (prepared, status), found, open_to, fallback)
+            plans.update(zip(members, some, strict=True))
+    return plans
