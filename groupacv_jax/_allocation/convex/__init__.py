@@ -1,9 +1,5 @@
-"""The convex solver."""
+"""Independent groups: any statistic, objective and constraints, with a proven floor."""
 
-from ..._estimators.grouped import MLBLUE
-from ..plan import Solution
-from ..request import Method, Request
+from .stages import solve
 
-
-def solve(estimator: MLBLUE, request: Request, method: Method) -> Solution:
-    raise NotImplementedError
+__all__ = ["solve"]

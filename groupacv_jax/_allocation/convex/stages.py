@@ -1,0 +1,104 @@
+"""From a request to a solution: the floor, the real counts, the whole counts and the status."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._estimators.grouped import MLBLUE
+from ..plan import Solution
+from ..request import Method, Request
+from ..status import Status, earliest, unless
+from .branching import Node, Outcome, Task, branch_and_bound
+from .interior import select, zeros_like_result
+from .precision import in_units
+from .problem import Problem, build, room_within
+from .relaxation import Guess, first_guess
+from .rounding import Candidate
+
+
+class Stage(enum.IntEnum):
+    """They run in one loop, so that the solver is compiled once."""
+
+    #: The convex problem. For a mean, its solution is the relaxed plan.
+    FLOOR = 0
+    #: For a variance, real counts that are zero or at least two.
+    SUPPORT = 1
+    WHOLE = 2
+    #: Real counts again, on the groups of a whole plan that has beaten those of `SUPPORT`.
+    REVISE = 3
+
+
+def _run_stages(
+    problem: Problem, guess: Guess, integer: bool
+) -> tuple[Outcome, Candidate, Candidate]:
+    """The convex problem's outcome, the best real counts and the best whole counts."""
+    stages = [Stage.FLOOR, *[Stage.SUPPORT] * problem.second_order, *[Stage.WHOLE] * integer]
+    stages += [Stage.REVISE] * (problem.second_order and integer)
+
+    def run(carry: tuple, stage: Array) -> tuple:
+        convex, real, whole = carry
+        is_floor, is_whole = stage == int(Stage.FLOOR), stage == int(Stage.WHOLE)
+        root, skip = Node(problem.limits, convex.guess), ~is_floor & ~convex.feasible
+        if Stage.REVISE in stages:
+            revise, used = stage == int(Stage.REVISE), whole.counts > 0
+            lower = jnp.where(used, jnp.maximum(root.limits.lower, 2), 0)
+            limits = root.limits._replace(lower=lower, free=root.limits.free & used)
+            root = select(revise, Node(limits, first_guess(problem, whole.counts)), root)
+            skip |= revise & ~(whole.score < real.score)
+        outcome = branch_and_bound(problem, Task(root, is_floor, is_whole, skip))
+        best = outcome.best
+        if problem.second_order:
+            best = best._replace(score=jnp.where(is_floor, jnp.inf, best.score))
+        real = select(is_floor | (~is_whole & (best.score < real.score)), best, real)
+        return (select(is_floor, outcome, convex), real, select(is_whole, best, whole)), None
+
+    false = jnp.asarray(False)
+    blank = zeros_like_result(
+        lambda: branch_and_bound(problem, Task(Node(problem.limits, guess), false, false, false))
+    )
+    start = (blank._replace(guess=guess), blank.best, blank.best)
+    (convex, real, whole), _ = lax.scan(run, start, jnp.array(stages, dtype=jnp.int32))
+    if not integer:
+        return convex, real, real
+    return convex, select(jnp.isfinite(real.score), real, whole), whole
+
+
+def _failure(problem: Problem, request: Request) -> Status:
+    """Why there is no plan. Only limits on the most runs can put a target out of reach."""
+    if request.budget is None:
+        room = room_within(problem, problem.limits, jnp.zeros_like(problem.limits.lower))
+        return unless(room.possible, Status.target_unreachable, Status.conflicting_constraints)
+    limits = problem.limits
+    reachable = jnp.any((problem.holds > 0) & limits.free[:, None], axis=0)
+    only_budget = jnp.all(jnp.isinf(limits.most) & (reachable | (limits.least == 0)))
+    return unless(only_budget, Status.budget_too_small, Status.conflicting_constraints)
+
+
+def _lower_bound(problem: Problem, request: Request, score: Array) -> Float[Array, ""]:
+    logarithm = score + problem.log_unit - 64 * problem.accuracy.eps * (1 + jnp.abs(score))
+    if request.budget is not None and request.objective == "logdet":
+        return request.num_weighted * logarithm
+    return jnp.exp(logarithm)
+
+
+def solve(estimator: MLBLUE, request: Request, method: Method) -> Solution:
+    problem = build(estimator, request)
+    convex, real, whole = _run_stages(problem, first_guess(problem), request.integer)
+    gap = convex.error if problem.second_order else real.score - convex.floor
+    forbidden = jnp.any((problem.limits.lower > 0) & ~problem.limits.free)
+    status = earliest(
+        unless(forbidden, Status.conflicting_constraints),
+        unless(~jnp.isfinite(whole.score), _failure(problem, request)),
+        unless(~(gap <= problem.accuracy.accepted), Status.not_converged),
+    )
+    floor = jnp.minimum(convex.floor, jnp.minimum(real.score, whole.score))
+    return Solution(
+        whole.counts,
+        in_units(problem, whole.covariance),
+        real.counts,
+        in_units(problem, real.covariance),
+        _lower_bound(problem, request, floor),
+        status,
+    )
