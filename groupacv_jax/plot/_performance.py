@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 from .._allocation.allocate import allocate
 from .._allocation.plan import Plan
 from .._allocation.report import monte_carlo_variance
+from .._allocation.search.compare import Row
 from .._estimators.base import AbstractEstimator, AbstractSampled
 from ._canvas import BLUE, COLOURS, GREY, RED, axes, count_label, share_label
 from ._plan import check_plan
@@ -69,7 +70,7 @@ def variance_against_budget(
     return ax
 
 
-def comparison(comparison: Iterable[Any], *, ax: Axes | None = None) -> Axes:
+def comparison(comparison: Iterable[Row], *, ax: Axes | None = None) -> Axes:
     """Each algorithm's gain over Monte Carlo, best first, and the most that any could gain.
 
     Args:
@@ -77,27 +78,25 @@ def comparison(comparison: Iterable[Any], *, ax: Axes | None = None) -> Axes:
         ax: Where to draw; by default a new figure.
     """
     rows = list(comparison) if isinstance(comparison, Iterable) else []
-    if not rows or not all(hasattr(row, "gain") and hasattr(row, "algorithm") for row in rows):
+    if not rows or not all(isinstance(row, Row) for row in rows):
         raise ValueError("`comparison` must be what `compare` returns, or some of its rows.")
-    rows.sort(key=lambda row: -np.nan_to_num(float(row.gain)))
-    gains = np.array([float(row.gain) for row in rows])
-    limits = gains * np.array([row.floor_ratio for row in rows], dtype=float)
+    rows.sort(key=lambda row: -np.nan_to_num(row.gain))
+    gains = np.array([row.gain for row in rows])
+    limits = np.array([row.gain * row.floor_ratio for row in rows])
+    gains[np.isinf(gains)] = limits[np.isinf(limits)] = np.nan
 
     ax = axes(ax, height=1.7 + 0.27 * len(rows))
-    bars = ax.barh(range(len(rows)), np.nan_to_num(gains), 0.7, color=BLUE)
-    texts = ax.bar_label(
-        bars,
-        [f"{count_label(gain)}×" if np.isfinite(gain) else "no plan" for gain in gains],
-        padding=3,
-        fontsize=9,
-    )
-    for text in texts:
-        text.set_bbox({"fc": "white", "ec": "none", "pad": 0.5})
+    ax.barh(range(len(rows)), np.nan_to_num(gains), 0.7, color=BLUE)
+    # Beside the axes, the figures cannot run into the floor's marks.
+    texts = ["no plan" if row.plan is None else f"{count_label(row.gain)}×" for row in rows]
+    ax.secondary_yaxis("right").set_ticks(range(len(rows)), texts)
     ax.axvline(1, color=GREY, linestyle=":", label="Monte Carlo")
     if np.isfinite(limits).any():
-        ax.axvline(np.nanmax(limits), color=RED, linestyle="--", label="All-groups floor")
+        # Each gain is at the plan's own cost, so the floor's place differs a little by row.
+        y = np.arange(len(rows))
+        ax.vlines(limits, y - 0.4, y + 0.4, color=RED, linewidth=2, label="All-groups floor")
     ax.set_yticks(range(len(rows)), [row.algorithm for row in rows])
-    ax.set(xlim=(0, 1.15 * np.nanmax([1, *gains, *limits])), ylim=(len(rows) - 0.4, -0.6))
+    ax.set(xlim=(0, 1.04 * np.nanmax([1, *gains, *limits])), ylim=(len(rows) - 0.4, -0.6))
     ax.set(xlabel="Gain: Monte Carlo's variance ÷ the plan's, at equal cost", ylabel="Algorithm")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax

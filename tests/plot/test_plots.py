@@ -1,7 +1,6 @@
 import dataclasses
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import groupacv_jax as gacv
 from groupacv_jax import plot, problems
+from groupacv_jax._allocation.search.compare import Row
 
 matplotlib.use("agg")
 COSTS = np.array([1.0, 0.1, 0.01])
@@ -152,13 +152,23 @@ def test_variance_against_budget_draws_the_chosen_target_and_monte_carlo():
     assert texts(ax.get_legend().texts) == ["ours", "other"]
 
 
+def test_an_estimator_is_planned_at_each_budget():
+    ax = plot.variance_against_budget(gacv.MLBLUE(gacv.Mean([[3.0]]), [2.0]), [11, 100])
+    assert texts(ax.get_legend().texts) == ["Monte Carlo", "MLBLUE"]
+    assert_allclose(ax.lines[1].get_ydata(), [3 / 5, 3 / 50])
+
+
 def test_comparison_ranks_the_rows_and_marks_the_floor():
     gains = {"mlmc": 0.5, "acvis": np.nan, "mlblue": 40.0}
-    rows = [SimpleNamespace(algorithm=k, gain=g, floor_ratio=50 / g) for k, g in gains.items()]
+    rows = [
+        Row(name, 1 / gain, gain, 50 / gain, None, (), PLAN if gain > 0 else None, None)
+        for name, gain in gains.items()
+    ]
     ax = plot.comparison(rows)
     assert texts(ax.get_yticklabels()) == ["mlblue", "mlmc", "acvis"]
-    assert texts(ax.texts) == ["40×", "0.5×", "no plan"]
-    assert [line.get_xdata()[0] for line in ax.lines] == [1, 50]
+    assert texts(ax.child_axes[0].get_yticklabels()) == ["40×", "0.5×", "no plan"]
+    assert [bar.get_width() for bar in ax.patches] == [40, 0.5, 0]
+    assert [mark[0, 0] for mark in ax.collections[0].get_segments() if len(mark)] == [50, 50]
     assert_legible(ax)
 
 
