@@ -261,6 +261,8 @@ class _Regression:
         for index in np.flatnonzero(chosen):
             models = self.groups[index].models
             a = weights[index][:, self._entries(models)]
-            penalty = refit_penalty(self._samples(models), (len(models) - 1) * self.width)
-            parts[index] = self.sizes[index] * penalty * np.sum(a @ self._covariance(models) * a, 1)
+            covariance = self._covariance(models)
+            rank = np.count_nonzero(regress(covariance, np.diagonal(covariance))[1])
+            penalty = refit_penalty(self._samples(models), max(int(rank) - self.width, 0))
+            parts[index] = self.sizes[index] * penalty * np.sum(a @ covariance * a, axis=1)
         return parts

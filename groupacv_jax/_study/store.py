@@ -129,7 +129,7 @@ class Store(NoStore):
         try:
             stored = {field: manifest["study"][field] for field in study}
             differing = [field for field in study if not _same(field, stored[field], study[field])]
-            _check_records(manifest, study["models"])
+            _check_records(manifest, stored["models"])
         except (ValueError, KeyError, TypeError):
             raise damaged from None
         for field in differing[:1]:
@@ -217,6 +217,7 @@ def _check_records(manifest: dict[str, Any], models: int) -> None:
     valid = measured is None or (
         np.shape(measured["costs"]) == np.shape(measured["runs"]) == (models,)
         and min(measured["costs"]) > 0
+        and isinstance(measured["pilot"], int)
     )
     for stage in manifest["stages"]:
         counts = NoStore.unlisted(stage["paid"] + stage.get("planned", []))

@@ -79,9 +79,10 @@ class Study:
         knowns = learning.known_means, learning.known_variances
         known = self.targets.known(count, *knowns)
         measured = self.costs is None
-        if measured and self.store.manifest["measured"] is None:
+        if measured:
+            # The size of the default pilot depends on the costs, so time its first few samples.
             first = learning.pilot or int(min(count + SPARE_SAMPLES, goal.most_runs()))
-            self._run({everything: first}, 0)
+            self._run({everything: (self.store.manifest["measured"] or {}).get("pilot", first)}, 0)
         costs = self._priced(goal)
 
         stage = self.store.stage(goal.described(known) | {"pilot": learning.pilot})
@@ -139,7 +140,8 @@ class Study:
         """The costs, measured now if neither the caller nor the store has them."""
         if self.costs is None:
             if self.store.manifest["measured"] is None:
-                self.store.manifest["measured"] = measure_costs(self.runner, goal.budget)
+                pilot = {"pilot": self._reached[Stream(self.models, PILOT)]}
+                self.store.manifest["measured"] = measure_costs(self.runner, goal.budget) | pilot
                 self.store.commit()
             measured = self.store.manifest["measured"]
             self.costs = np.array(measured["costs"], float)
