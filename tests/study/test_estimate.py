@@ -145,20 +145,15 @@ def test_two_outputs_their_covariance_a_target_and_limits(run):
     problem = gacv.problems.multi_output()
     truth = np.append(problem.means[:2], problem.covariance[np.tril_indices(2)])
     target = np.array([1e-5, 1e-5, np.inf, np.inf, 1e-5])
-    result = run(
-        problem.models,
-        problem.sampler,
-        statistic=gacv.MeanAndVariance,
-        known_means={2: problem.means[4:]},
-        budget=None,
-        target_variance=target,
-        min_evaluations={0: 120},
-        max_evaluations={2: 5000},
-    )
-    assert np.all(result.plan.variance <= target)
-    assert result.evaluations[0] >= 120 and result.evaluations[2] <= 5000
-    assert np.all(abs(result.value - truth) < 4 * result.standard_error)
-    assert np.all(result.standard_error**2 < 2 * target)
+    options = {"statistic": gacv.MeanAndVariance, "known_means": {2: problem.means[4:]}}
+    options |= {"budget": None, "target_variance": target}
+    options |= {"min_evaluations": {0: 120}, "max_evaluations": {2: 5000}}
+    results = [run(problem.models, problem.sampler, seed=seed, **options) for seed in range(15)]
+    for result in results:
+        assert np.all(result.plan.variance <= target)
+        assert result.evaluations[0] >= 120 and result.evaluations[2] <= 5000
+    assert np.mean([covers(result, truth) for result in results]) >= 0.88
+    assert np.all(np.mean([(result.value - truth) ** 2 for result in results], axis=0) < 3 * target)
 
 
 def test_the_variance_alone(problem, run):

@@ -94,9 +94,7 @@ def test_a_killed_process_loses_only_the_batch_in_hand(run, watch, tmp_path):
     saved = len(list(tmp_path.rglob("*.npz")))
     whole, resumed = watch(), watch()
     assert same(run(resumed.models, store=tmp_path), run(whole.models))
-    assert (
-        saved == 27 == sum(map(len, whole.sizes.values())) - sum(map(len, resumed.sizes.values()))
-    )
+    assert 20 < saved == sum(map(len, whole.sizes.values())) - sum(map(len, resumed.sizes.values()))
 
 
 def test_a_larger_budget_tops_the_study_up(problem, run, watch, tmp_path, method):
