@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._statistics.compiling import compiled
 from ._checks import is_traced, whole_numbers
 from ._elasticity import COURANT, Material, advance
 from ._ensemble import Model, Sampler, Values
@@ -90,7 +91,7 @@ def _work(cells: int, order: int) -> float:
 @functools.cache
 def _batched(solve: Callable[..., Array], cells: int, order: int) -> Callable[[Values], Array]:
     # One sample at a time: its fields stay in cache, and it takes only the time steps it needs.
-    run = jax.jit(functools.partial(jax.lax.map, lambda row: solve(row, cells, order)))
+    run = compiled(lambda rows: jax.lax.map(lambda row: solve(row, cells, order), rows))
     # Chunks of one size compile once, whatever the batch. This much work hides a call's overhead.
     chunk = max(1, 4096 // cells**2)
 
