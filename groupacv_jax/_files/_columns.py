@@ -56,7 +56,7 @@ def model_names(columns: list[Column], outputs: int) -> tuple[str, ...]:
     labels = [column.label for column in columns[::outputs]]
     if outputs > 1:
         blocks = [columns[i : i + outputs] for i in range(0, len(columns), outputs)]
-        stems = [os.path.commonprefix([column.name for column in block]) for block in blocks]
+        stems = [os.path.commonprefix([column.name for column in block]) for block in blocks]  # noqa: RUF071
         stems = [stem.removesuffix("(output ").rstrip(" _-.:([") for stem in stems]
         if all(stems) and len(set(stems)) == len(stems):
             labels = stems

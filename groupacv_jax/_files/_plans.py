@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .._allocation.plan import Plan
 from .._allocation.status import Status, has_plan
 from .._estimators.base import AbstractSampled
+from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV
 from .._estimators.trees import GIS, GMF, GRD
 from .._statistics.inputs import is_traced
@@ -72,7 +73,7 @@ def write_plan(plan: Plan, path: PathLike, names: Sequence[str] | None) -> None:
         )
     if not has_plan(plan.status):
         raise ValueError(f"plan has failed, so there is nothing to save. {Status[plan.status]}")
-    estimator = _describe(plan.estimator, _ESTIMATORS)
+    estimator = _describe_estimator(plan.estimator)
     assert isinstance(plan.estimator, AbstractSampled)
     document = {
         "format": _FORMAT,
@@ -106,6 +107,13 @@ def _describe(module: Any, kinds: dict[type, tuple[str, ...]]) -> dict[str, Any]
             "Save plan.counts with numpy.save, and build the estimator again in your program."
         )
     return {"type": kind.__name__} | {name: _plain(getattr(module, name)) for name in kinds[kind]}
+
+
+def _describe_estimator(estimator: Any) -> dict[str, Any]:
+    if type(estimator) is not EnsembleACV:
+        return _describe(estimator, _ESTIMATORS)
+    member = _describe_estimator(estimator.member)
+    return {"type": EnsembleACV.__name__, "member": member, "size": estimator.size}
 
 
 def _describe_statistic(statistic: Any) -> dict[str, Any]:
@@ -155,10 +163,16 @@ def _build(fields: dict[str, Any], kinds: dict[type, tuple[str, ...]], **given: 
     return make(**given)
 
 
+def _build_estimator(fields: dict[str, Any], statistic: Any) -> AbstractSampled:
+    if fields["type"] == EnsembleACV.__name__:
+        return EnsembleACV(_build_estimator(fields["member"], statistic), fields["size"])
+    return _build(fields, _ESTIMATORS, statistic=statistic)
+
+
 def _build_plan(document: dict[str, Any]) -> Plan:
     precision = document["statistic"]["precision"]
     statistic = _build(document["statistic"], _STATISTICS, precision=precision)
-    estimator = _build(document["estimator"], _ESTIMATORS, statistic=statistic)
+    estimator = _build_estimator(document["estimator"], statistic)
     whole = all(type(count) is int for count in document["counts"])
     integer = np.int32 if precision == "single" else np.int64
     targets = () if statistic.width == 1 else (statistic.width,)

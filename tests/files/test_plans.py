@@ -35,6 +35,7 @@ ESTIMATORS = {
     "gmf": lambda: gacv.GMF(MEAN, COSTS, (0, 0)),
     "grd": lambda: gacv.GRD(MEAN, COSTS, (0, 1)),
     "mlmc": lambda: gacv.GRD(MEAN, COSTS, (0, 1), alpha=-1.0),
+    "ensemble": lambda: gacv.EnsembleACV(gacv.GMF(MEAN, COSTS, (0, 1)), 3),
     "gis": lambda: gacv.GIS(MEAN, COSTS, (2, 0)),
 }
 
@@ -85,6 +86,13 @@ def test_every_statistic_survives(name, path):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_survives(name, whole, path):
     assert_survives(plan_for(ESTIMATORS[name](), whole), path)
+
+
+def test_no_built_in_estimator_is_left_out():
+    classes = [x for x in vars(gacv).values() if isinstance(x, type)]
+    built_in = {x for x in classes if issubclass(x, gacv.AbstractEstimator)}
+    tested = {type(make()) for make in ESTIMATORS.values()}
+    assert built_in - tested == {gacv.AbstractEstimator, gacv.MLBLUE}
 
 
 def test_status_and_infinity_survive(plan, path):

@@ -1,0 +1,8 @@
+"""`python -m groupacv_jax` is the `groupacv` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,102 @@
+"""Options that several commands share."""
+
+import argparse
+import codecs
+import math
+from typing import Any
+
+from .._allocation.search.algorithms import ALGORITHMS
+from .._files._options import Reading
+from .._statistics.mean import Mean
+from .._statistics.variance import MeanAndVariance, Variance
+
+STATISTICS = {"mean": Mean, "variance": Variance, "mean-and-variance": MeanAndVariance}
+
+
+def number(text: str) -> float:
+    """A finite number. `float` alone would take "nan"."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.25 or 1e-3")
+    return value
+
+
+def positive(text: str) -> float:
+    if (value := number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"{text} is not positive")
+    return value
+
+
+def count(text: str) -> int:
+    if not (value := positive(text)).is_integer():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number")
+    return int(value)
+
+
+def _encoding(text: str) -> str:
+    try:
+        return codecs.lookup(text).name
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text!r} is unknown; try cp1251 or gbk") from None
+
+
+def _statistic(text: str) -> str:
+    """Also as Python spells it: Mean, MeanAndVariance, mean_and_variance."""
+    spellings = {name.replace("-", ""): name for name in STATISTICS}
+    return spellings.get(text.lower().replace("-", "").replace("_", ""), text)
+
+
+def add_statistic(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--statistic",
+        type=_statistic,
+        choices=STATISTICS,
+        metavar="NAME",
+        help="what to estimate: mean (the default), variance or mean-and-variance",
+    )
+
+
+def add_algorithm(group: argparse._ActionsContainer, option: str, text: str, **how: Any) -> None:
+    add = group.add_argument
+    text = f"{text}: {', '.join(ALGORITHMS)}"
+    add(option, type=str.lower, choices=ALGORITHMS, metavar="NAME", help=text, **how)
+    add("--select-models", action="store_true", help="let an algorithm leave models out")
+
+
+def add_json(group: argparse._ActionsContainer) -> None:
+    group.add_argument("--json", action="store_true", help="print one line of JSON, for programs")
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "reading files",
+        "Text with commas, semicolons, tabs or spaces, .xlsx, .npy and .npz are recognised.\n"
+        "A column without a name is called column_1, column_2 and so on.",
+    )
+    add = group.add_argument
+    add("--high-fidelity", metavar="NAME", help="the model of interest (default: the first)")
+    add("--models", nargs="+", metavar="NAME", help="use only these columns, in this order")
+    add("--outputs", type=count, metavar="N", help="each model has N adjacent columns")
+    add("--sheet", metavar="NAME", help="the worksheet of an .xlsx file, or the array of a .npz")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a first row of numbers names the models",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", type=_encoding, metavar="NAME", help="the code page, such as cp1251")
+
+
+def reading(args: argparse.Namespace) -> Reading:
+    return Reading(
+        models=args.models and tuple(args.models),
+        high_fidelity=args.high_fidelity,
+        outputs=args.outputs,
+        header=args.header,
+        decimal=args.decimal,
+        encoding=args.encoding,
+        sheet=args.sheet,
+    )

@@ -1,0 +1,78 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import contextlib
+import json
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+_OPTIONS = {
+    "target_variance": "--target-variance",
+    "target_weights": "--target-weights",
+    "min_evaluations": "--min-runs",
+    "max_evaluations": "--max-runs",
+    "select_models=True": "--select-models",
+    "select_models=False": "no --select-models",
+}
+
+
+def say(kind: str, message: str) -> None:
+    """One line of "error", "warning" or "note"."""
+    print(f"groupacv: {kind}: {' '.join(message.splitlines())}", file=sys.stderr)
+
+
+def reworded(text: str) -> str:
+    """The library's words, with options in place of Python's arguments."""
+    text = re.sub(r'\b(algorithm|objective)="(\w+)"', r"--\1 \2", text)
+    return re.sub("|".join(_OPTIONS), lambda match: _OPTIONS[match[0]], text)
+
+
+@contextlib.contextmanager
+def in_terms_of_options(names: Sequence[str]) -> Iterator[None]:
+    """Reword the library's errors, which speak of Python's arguments and of models' numbers."""
+
+    def named(match: re.Match[str]) -> str:
+        name = names[int(match[1])] if int(match[1]) < len(names) else f"model_{match[1]}"
+        return match[0] if name == f"model_{match[1]}" else f"{match[0]} ({name})"
+
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(re.sub(r"\bmodel (\d+)\b", named, reworded(str(error)))) from None
+
+
+def print_json(document: dict[str, Any]) -> None:
+    """One line of strict JSON, with null for a number that is not finite."""
+    print(json.dumps(_plain(document), allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        return _plain(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def legend(names: Sequence[str]) -> str:
+    """The names behind the numbers by which plans refer to models."""
+    entries = [f"{i} = {name}" for i, name in enumerate(names)]
+    return f"Models: {', '.join([f'{entries[0]} (high fidelity)', *entries[1:]])}"
+
+
+def target_names(statistic: str, outputs: int) -> list[str]:
+    """What each target is: the means, then the lower triangle of the covariance."""
+    if outputs == 1:
+        return statistic.split("-and-")
+    means = [f"mean of output {k}" for k in range(outputs)]
+    second = [
+        f"variance of output {a}" if a == b else f"covariance of outputs {a} and {b}"
+        for a in range(outputs)
+        for b in range(a + 1)
+    ]
+    return means * ("mean" in statistic) + second * ("variance" in statistic)

@@ -1,0 +1,171 @@
+"""`groupacv plan`."""
+
+import argparse
+import os
+import shlex
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._allocation.allocate import allocate
+from .._allocation.plan import Plan
+from .._allocation.search import search
+from .._allocation.status import Status
+from .._estimators.base import AbstractSampled, Block, sample_blocks
+from .._estimators.grouped import MLBLUE
+from .._estimators.groups import all_groups
+from .._files._plans import is_saved_plan, write_plan
+from .._files._run_sheet import is_unfilled_run_sheet, write_run_sheet
+from ._arguments import add_algorithm, add_json, add_reading, count
+from ._output import in_terms_of_options, legend, print_json, say
+from ._problem import Problem, add_problem, read_problem
+
+SUMMARY = "decide which models to run together, and how often"
+_EXAMPLES = """\
+examples:
+  groupacv plan pilot.csv --costs 1 0.1 0.01 --budget 100 --run-sheet runs.csv
+  groupacv plan pilot.xlsx --costs fine=3600 coarse=20 --target-error 0.05
+  groupacv plan --covariance models.json --budget 100 --algorithm mfmc --json
+"""
+_SPREADSHEET_ROWS = 2**20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s (PILOT | --covariance FILE) --costs COST ... --budget B [options]"
+    parser.description = (
+        "Find the most precise plan within a budget, or the cheapest that reaches an accuracy."
+    )
+    parser.epilog = _EXAMPLES
+    add_problem(parser)
+
+    method = parser.add_argument_group("the method")
+    add_algorithm(method, "--algorithm", "mlblue unless you choose one of", default="mlblue")
+    add = method.add_argument
+    add("--max-group-size", type=count, metavar="N", help="mlblue: run at most N models together")
+
+    results = parser.add_argument_group("results")
+    add = results.add_argument
+    add("--run-sheet", metavar="CSV", help="write a row per sample, marking the models to run")
+    add("--save", metavar="JSON", help="save the plan, for `estimate --plan` or for load_plan")
+    add_json(results)
+    add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_destinations(args)
+    problem = read_problem(args)
+    with in_terms_of_options(problem.names):
+        plan = _solve(problem, args)
+    assert isinstance(plan.estimator, AbstractSampled)
+    costs = problem.costs
+    blocks = sample_blocks(plan.estimator, plan.counts)
+    blocks.sort(key=lambda block: -costs[list(block.models)].sum())
+
+    written = []
+    if args.run_sheet:
+        rows = [(block.size, block.models) for block in blocks]
+        total = write_run_sheet(args.run_sheet, rows, problem.names, problem.statistic.outputs)
+        if total >= _SPREADSHEET_ROWS:
+            say("warning", f"{args.run_sheet} has more rows than a spreadsheet program can hold")
+        written.append(
+            f"Wrote {total:,} rows to {args.run_sheet}. For each row draw a new random input, "
+            'and replace each "run"\nby that model\'s value. Then: groupacv estimate '
+            + _estimate_arguments(args)
+        )
+    if args.save:
+        write_plan(plan, args.save, problem.names)
+        written.append(f"Saved the plan to {args.save}.")
+
+    if args.json:
+        if not plan.ok:
+            say("warning", Status[plan.status])
+        print_json(_document(plan, problem, blocks))
+    else:
+        print(legend(problem.names), plan, *written, sep="\n\n")
+
+
+def _solve(problem: Problem, args: argparse.Namespace) -> Plan:
+    statistic, costs = problem.statistic, problem.costs
+    if args.algorithm != "mlblue":
+        if args.max_group_size:
+            raise ValueError("--max-group-size is only for --algorithm mlblue")
+        return search(
+            statistic,
+            costs,
+            algorithm=args.algorithm,
+            select_models=args.select_models,
+            **problem.request,
+        )
+    try:
+        groups = all_groups(len(costs), max_size=args.max_group_size)
+    except ValueError:
+        raise ValueError(
+            f"{len(costs)} models make too many groups; give a small --max-group-size, such as 3, "
+            "or choose the columns with --models"
+        ) from None
+    return allocate(MLBLUE(statistic, costs, groups), **problem.request)
+
+
+def _check_destinations(args: argparse.Namespace) -> None:
+    """Runs cost days, so replace only what this command could write again."""
+    source = args.pilot or args.covariance
+    destinations: list[tuple[str, str | None, Callable[[str], bool], str]] = [
+        ("--run-sheet", args.run_sheet, is_unfilled_run_sheet, "an unfilled run sheet"),
+        ("--save", args.save, is_saved_plan, "a saved plan"),
+    ]
+    for option, path, is_replaceable, what in destinations:
+        if path is None:
+            continue
+        if not path or os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
+            raise ValueError(f"{option} {path}: give a file's name, in a folder that exists")
+        if os.path.isfile(path):
+            if source and os.path.exists(source) and os.path.samefile(path, source):
+                raise ValueError(f"{option} {path} is the input file; choose another name")
+            if os.path.getsize(path) and not is_replaceable(path):
+                raise ValueError(
+                    f"{option} {path}: the file exists and is not {what}, so it may hold your "
+                    "results; choose another name, or remove it"
+                )
+    if args.run_sheet:
+        if args.save and os.path.realpath(args.run_sheet) == os.path.realpath(args.save):
+            raise ValueError("--run-sheet and --save name the same file")
+        if args.run_sheet.lower().endswith((".xlsx", ".xls", ".ods", ".npy", ".npz", ".json")):
+            raise ValueError(f"--run-sheet {args.run_sheet}: a run sheet is CSV; name it .csv")
+
+
+def _estimate_arguments(args: argparse.Namespace) -> str:
+    """What `estimate` needs besides the run sheet to know how the models are correlated."""
+    words = [args.run_sheet]
+    # A run sheet has a column for each output in use, which need not be the pilot's columns.
+    reshaped = args.outputs and (args.only_output is not None or args.models)
+    if args.save and (reshaped or not args.pilot):
+        return shlex.join([*words, "--plan", args.save])
+    if not reshaped:
+        words = [args.pilot, *words] if args.pilot else [*words, "--covariance", args.covariance]
+        for option in ("high_fidelity", "outputs", "only_output", "sheet", "encoding"):
+            if (value := getattr(args, option)) is not None:
+                words += [f"--{option.replace('_', '-')}", str(value)]
+        words += ["--models", *args.models] if args.models else []
+        words += {None: [], True: ["--header"], False: ["--no-header"]}[args.header]
+    return shlex.join(words + (["--statistic", args.statistic] if args.statistic else []))
+
+
+def _document(plan: Plan, problem: Problem, blocks: list[Block]) -> dict[str, Any]:
+    parents = getattr(plan.estimator, "parents", None)
+    return {
+        "models": problem.names,
+        "groups": plan.estimator.groups,
+        "counts": plan.counts,
+        "evaluations": plan.evaluations,
+        "variance": plan.variance,
+        "cost": plan.cost,
+        "lower_bound": plan.lower_bound,
+        "objective": plan.objective,
+        "standard_error": np.sqrt(plan.variance),
+        "costs": problem.costs,
+        "estimator": type(plan.estimator).__name__,
+        "parents": parents,
+        "batches": [{"models": block.models, "samples": block.size} for block in blocks],
+        "ok": plan.ok,
+    }

@@ -1,0 +1,200 @@
+"""What `plan` and `compare` start from: moments, costs, and a budget or an accuracy."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._files._columns import find
+from .._files._covariances import read_covariances
+from .._files._disk import naming
+from .._files._tables import Models, read_table
+from .._statistics.mean import Mean
+from .._statistics.variance import MeanAndVariance, Variance
+from ._arguments import STATISTICS, add_statistic, number, positive, reading
+from ._output import in_terms_of_options, say
+
+Statistic = Mean | Variance | MeanAndVariance
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`request` holds the keywords that `allocate`, `search` and `compare` share."""
+
+    statistic: Statistic
+    costs: Float[np.ndarray, " models"]
+    names: tuple[str, ...]
+    request: dict[str, Any]
+
+
+def add_problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the models (give PILOT or --covariance)").add_argument
+    add(
+        "pilot",
+        nargs="?",
+        metavar="PILOT",
+        help="a table of every model run on the same random inputs: a row per input, "
+        "a column per model",
+    )
+    add(
+        "--covariance",
+        metavar="FILE",
+        help="the models' covariance matrix: a table, JSON, .npy, or BLUEST's .npz",
+    )
+    add(
+        "--costs",
+        nargs="+",
+        metavar="COST",
+        help="the cost of one run of each model, in the order of the columns or as NAME=COST; "
+        "not needed if the file has costs",
+    )
+
+    aim = parser.add_argument_group("the aim (give a budget or one of the targets)")
+    add = aim.add_mutually_exclusive_group().add_argument
+    add("--budget", type=positive, help="the most that new runs may cost, in the costs' units")
+    targets = {"type": positive, "nargs": "+"}
+    add("--target-error", metavar="E", help="the standard error to reach at least cost", **targets)
+    add("--target-variance", metavar="V", help="the same, given as a variance", **targets)
+    add_statistic(aim)
+
+    add = parser.add_argument_group("limits").add_argument
+    limits = {"nargs": "+", "action": "extend", "metavar": "NAME=N"}
+    add("--min-runs", help="the fewest runs of a model", **limits)
+    add("--max-runs", help="the most runs of a model", **limits)
+    add(
+        "--incompatible",
+        nargs=2,
+        action="append",
+        metavar="NAME",
+        help="two models that cannot run on the same input; may be repeated",
+    )
+
+    add = parser.add_argument_group(
+        "several outputs or statistics",
+        "A target above is then one number for the objective, or one for each quantity.",
+    ).add_argument
+    add(
+        "--objective",
+        choices=["trace", "max", "logdet"],
+        default="trace",
+        help="minimise the sum of the variances (the default), the largest, or the log determinant",
+    )
+    add("--target-weights", type=number, nargs="+", metavar="W", help="a weight for each variance")
+    add("--only-output", type=int, metavar="K", help="use output K alone, counting from 0")
+
+
+def read_problem(args: argparse.Namespace) -> Problem:
+    if (args.pilot is None) == (args.covariance is None):
+        raise ValueError(
+            "give either a pilot table, straight after the command, or --covariance FILE"
+        )
+    if not (args.budget or args.target_error or args.target_variance):
+        raise ValueError("give --budget, or an accuracy with --target-error or --target-variance")
+    if args.pilot is None:
+        statistic, models, pairs = from_covariances(args)
+    else:
+        (statistic, models), pairs = _from_pilot(args), []
+    for note in models.notes:
+        say("note", f"{args.pilot or args.covariance}: {note}")
+
+    names = list(models.names)
+    for pair in args.incompatible or ():
+        pairs.append(tuple(find(names, name, "--incompatible") for name in pair))
+    target = np.square(args.target_error) if args.target_error else args.target_variance
+    request = {
+        "budget": args.budget,
+        "target_variance": None if target is None else np.squeeze(target),
+        "objective": args.objective,
+        "target_weights": args.target_weights,
+        "min_evaluations": _by_name(args.min_runs or [], names, "--min-runs") or None,
+        "max_evaluations": _by_name(args.max_runs or [], names, "--max-runs") or None,
+        "incompatible": tuple(pairs),
+    }
+    return Problem(statistic, read_costs(args.costs, models), models.names, request)
+
+
+def _from_pilot(args: argparse.Namespace) -> tuple[Statistic, Models]:
+    table = read_table(args.pilot, reading(args), holes=False)
+    values = table.values.reshape(*table.values.shape[:2], -1)
+    with naming(args.pilot), in_terms_of_options(table.names):
+        if values.shape[0] == values.shape[1] > 1 and np.allclose(values[..., 0], values[..., 0].T):
+            raise ValueError("it is symmetric, like a covariance matrix; give it to --covariance")
+        if args.only_output is not None:
+            values = values[..., one_output(args.only_output, values.shape[2])]
+        return STATISTICS[args.statistic or "mean"].from_pilot(values), table
+
+
+def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models, list[tuple[int, ...]]]:
+    """The statistic in `--covariance`, its models, and the pairs that cannot be coupled."""
+    if args.statistic not in (None, "mean"):
+        raise ValueError(
+            f"--statistic {args.statistic} needs fourth moments, which --covariance does not "
+            "give; use a pilot table"
+        )
+    found = read_covariances(args.covariance, reading(args))
+    matrices, outputs = found.matrices, found.outputs
+    with naming(args.covariance), in_terms_of_options(found.names):
+        if args.only_output is not None:
+            k = one_output(args.only_output, outputs * len(matrices))
+            statistic = Mean(matrices[0, k::outputs, k::outputs] if outputs > 1 else matrices[k])
+        else:
+            statistic = Mean.per_output(matrices) if len(matrices) > 1 else Mean(*matrices, outputs)
+    return statistic, found, [*found.incompatible]
+
+
+def one_output(index: int, outputs: int) -> int:
+    if not 0 <= index < outputs:
+        raise ValueError(f"--only-output {index}: its outputs are numbered 0 to {outputs - 1}")
+    return index
+
+
+def _number(text: str, option: str) -> float:
+    try:
+        return number(text)
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(f"{option}: {error}") from None
+
+
+def _by_name(entries: Sequence[str], names: list[str], option: str) -> dict[int, float]:
+    values = {}
+    for entry in entries:
+        name, equals, text = entry.rpartition("=")
+        if not equals:
+            raise ValueError(f"{option} {entry}: name the model, as in {names[0]}={entry}")
+        if (model := find(names, name, option)) in values:
+            raise ValueError(f"{option} names {names[model]} twice")
+        values[model] = _number(text, option)
+    return values
+
+
+def read_costs(given: Sequence[str] | None, models: Models) -> Float[np.ndarray, " models"]:
+    """The costs with the high-fidelity model's first, from `--costs` or else from the file."""
+    names = list(models.names)
+    listed = ", ".join(names[i] for i in np.argsort(models.order))
+    if given is None:
+        if models.costs is None:
+            raise ValueError(f"give --costs, with the cost of one run of each of: {listed}")
+        costs = models.costs
+    elif any("=" in entry for entry in given):
+        named = _by_name(given, names, "--costs")
+        costs = np.full(len(names), np.nan) if models.costs is None else models.costs.copy()
+        costs[list(named)] = list(named.values())
+        for model in np.flatnonzero(np.isnan(costs))[:1]:
+            raise ValueError(f"--costs has no cost for {names[model]}")
+    else:
+        texts = given[0].split(",") if len(given) == 1 else [x.removesuffix(",") for x in given]
+        values = [_number(text, "--costs") for text in texts]
+        if len(values) != len(names):
+            raise ValueError(
+                f"--costs gives {len(values)} costs for {len(names)} models ({listed}); give one "
+                "for each, or choose the columns with --models"
+            )
+        costs = np.array(values)[list(models.order)]
+    for model in np.flatnonzero(~(np.isfinite(costs) & (costs > 0)))[:1]:
+        raise ValueError(
+            f"the cost of {names[model]} is {costs[model]:g}; give positive costs with --costs"
+        )
+    return costs
