@@ -6,7 +6,7 @@ from typing import Any
 from .._allocation.search import compare
 from .._allocation.search.compare import Row
 from ._arguments import add_algorithm, add_json, add_reading
-from ._output import in_terms_of_options, legend, print_json, reworded
+from ._output import in_terms_of_options, print_json, reworded, while_compiling
 from ._problem import add_problem, read_problem
 
 SUMMARY = "rank the algorithms, from MLMC and MFMC to ML-BLUE, on your models"
@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     problem = read_problem(args)
+    while_compiling()
     with in_terms_of_options(problem.names):
         comparison = compare(
             problem.statistic,
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
         ranking = [_document(row) for row in rows]
         print_json({"models": problem.names, "floor": comparison.floor, "algorithms": ranking})
     else:
-        print(legend(problem.names), reworded(str(comparison)), _KEY, sep="\n\n")
+        print(problem.legend(), reworded(str(comparison)), _KEY, sep="\n\n")
 
 
 def _document(row: Row) -> dict[str, Any]:

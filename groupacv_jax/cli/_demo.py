@@ -13,11 +13,12 @@ from .._allocation.report import table
 from .._allocation.sweep import sweep
 from .._estimators.grouped import MLBLUE
 from .._statistics.mean import Mean
-from .._study import estimate
+from .._study import Estimate, combine, estimate
 from ._arguments import count
 
 SUMMARY = "see the library plan, estimate and sweep; needs no files"
 _BUDGET = 100.0
+_STUDIES = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,9 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    study, plain, scenarios = jax.random.split(jax.random.key(args.seed % 2**32), 3)
+    studies, scenarios = jax.random.split(jax.random.key(args.seed % 2**32))
     _plan_wave()
-    _estimate_monomial(study, plain)
+    _estimate_monomial(studies)
     _sweep_scenarios(scenarios, args.scenarios)
     print("For models of your own, see: groupacv --help")
 
@@ -47,27 +48,31 @@ def _plan_wave() -> None:
     print(allocate(estimator, budget=_BUDGET), end="\n\n")
 
 
-def _estimate_monomial(key: PRNGKeyArray, plain_key: PRNGKeyArray) -> None:
+def _estimate_monomial(key: PRNGKeyArray) -> None:
     _heading("2. Estimate: the mean of x^5, helped by the cheaper x^4, x^3, x^2 and x")
     ensemble = problems.monomial()
-    result = estimate(
-        ensemble.models, ensemble.sampler, costs=ensemble.costs, budget=_BUDGET, key=key
-    )
+    models, sampler, truth = ensemble.models, ensemble.sampler, float(ensemble.means[0])
     runs = int(_BUDGET / ensemble.costs[0])
-    plain = np.asarray(ensemble.models[0](ensemble.sampler(plain_key, runs)))
-    truth = float(ensemble.means[0])
+    ours, plain = [], []
+    for one, other in jax.random.split(key, (_STUDIES, 2)):
+        ours.append(estimate(models, sampler, costs=ensemble.costs, budget=_BUDGET, key=one))
+        values = np.asarray(models[0](sampler(other, runs)))
+        plain.append(combine(values[:, None], costs=ensemble.costs[:1]))
 
-    def row(method: str, value: float, error: float, cost: float) -> tuple[str, ...]:
-        return method, f"{value:.6f}", f"{error:.6f}", f"{abs(value - truth):.6f}", f"{cost:.1f}"
+    def row(method: str, results: list[Estimate]) -> tuple[str, ...]:
+        first = results[0]
+        error = np.sqrt(np.mean([(result.value - truth) ** 2 for result in results]))
+        held = sum(low <= truth <= high for low, high in (x.interval(0.95) for x in results))
+        numbers = (f"{x:.6f}" for x in (first.value, first.standard_error))
+        return method, *numbers, f"{first.cost:.1f}", f"{error:.6f}", f"{held} of {_STUDIES}"
 
-    rows = [
-        ("true value", f"{truth:.6f}", "", "", ""),
-        row("multifidelity", float(result.value), float(result.standard_error), float(result.cost)),
-        row("plain Monte Carlo", plain.mean(), plain.std(ddof=1) / runs**0.5, _BUDGET),
-    ]
-    print(*table(("", "mean", "standard error", "actual error", "cost"), rows), sep="\n")
-    low, high = map(float, result.interval(0.95))
-    print(f"\n95% interval: {low:.6f} to {high:.6f}. The cost includes the pilot.\n")
+    header = ("", "mean", "standard error", "cost", "RMS error", "intervals right")
+    rows = [row("multifidelity", ours), row("plain Monte Carlo", plain)]
+    print(*table(header, [("true value", f"{truth:.6f}", "", "", "", ""), *rows]), sep="\n")
+    print(
+        f"\nThe cost includes the pilot. The last two columns are over {_STUDIES} such studies: "
+        "the\nactual error, and how often the 95% interval held the true value.\n"
+    )
 
 
 def _gain(covariance: Array, costs: Array) -> tuple[Array, Array]:
@@ -78,15 +83,15 @@ def _gain(covariance: Array, costs: Array) -> tuple[Array, Array]:
 def _sweep_scenarios(key: PRNGKeyArray, size: int) -> None:
     _heading(f"3. Sweep: the best plan for each of {size:,} random ensembles of five models")
     scenarios = jax.jit(jax.vmap(problems.close_scenario))(jax.random.split(key, size))
-    seconds = []
-    for _ in range(2):
-        start = time.perf_counter()
-        gain, ok = jax.block_until_ready(sweep(_gain, *scenarios))
-        seconds.append(time.perf_counter() - start)
+    start = time.perf_counter()
+    jax.block_until_ready(sweep(_gain, *scenarios))
+    compiled = time.perf_counter()
+    gain, ok = jax.block_until_ready(sweep(_gain, *scenarios))
+    first, again = compiled - start, time.perf_counter() - compiled
     low, median, high = np.nanpercentile(gain, [10, 50, 90])
     print(
-        f"{np.sum(ok):,} plans proven optimal, before rounding, in {seconds[1]:.2f} s "
-        f"({seconds[0]:.1f} s the first time, with compiling).\n"
+        f"{np.sum(ok):,} plans proven optimal, before rounding, in {again:.2f} s "
+        f"({first:.1f} s the first time, with compiling).\n"
         f"Their variance is typically {median:.1f} times less than Monte Carlo's at equal cost; "
         f"in 80%, {low:.1f} to {high:.1f} times.\n"
     )

@@ -84,8 +84,7 @@ def run(args: argparse.Namespace) -> None:
         result = combine(values, statistic, costs)
 
     kind = statistic if isinstance(statistic, type) else type(statistic)
-    what = next(name for name in STATISTICS if STATISTICS[name] is kind)
-    targets = target_names(what, values.shape[2])
+    targets = target_names(kind, values.shape[2])
     if args.json:
         print_json(_document(result, names, targets, args.level))
     else:

@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._statistics.mean import Mean
+from .._statistics.variance import Variance
+
 _OPTIONS = {
     "target_variance": "--target-variance",
     "target_weights": "--target-weights",
@@ -59,20 +62,20 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def legend(names: Sequence[str]) -> str:
-    """The names behind the numbers by which plans refer to models."""
-    entries = [f"{i} = {name}" for i, name in enumerate(names)]
-    return f"Models: {', '.join([f'{entries[0]} (high fidelity)', *entries[1:]])}"
+def while_compiling() -> None:
+    """Tell a person at a terminal that the silence to come is no hang."""
+    if sys.stderr.isatty():
+        say("note", "working; the first time for this many models includes compiling")
 
 
-def target_names(statistic: str, outputs: int) -> list[str]:
+def target_names(kind: type, outputs: int) -> list[str]:
     """What each target is: the means, then the lower triangle of the covariance."""
-    if outputs == 1:
-        return statistic.split("-and-")
     means = [f"mean of output {k}" for k in range(outputs)]
     second = [
         f"variance of output {a}" if a == b else f"covariance of outputs {a} and {b}"
         for a in range(outputs)
         for b in range(a + 1)
     ]
-    return means * ("mean" in statistic) + second * ("variance" in statistic)
+    if outputs == 1:
+        means, second = ["mean"], ["variance"]
+    return means * (kind is not Variance) + second * (kind is not Mean)

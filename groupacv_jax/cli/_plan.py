@@ -18,7 +18,7 @@ from .._estimators.groups import all_groups
 from .._files._plans import is_saved_plan, write_plan
 from .._files._run_sheet import is_unfilled_run_sheet, write_run_sheet
 from ._arguments import add_algorithm, add_json, add_reading, count
-from ._output import in_terms_of_options, legend, print_json, say
+from ._output import in_terms_of_options, print_json, say, while_compiling
 from ._problem import Problem, add_problem, read_problem
 
 SUMMARY = "decide which models to run together, and how often"
@@ -55,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     _check_destinations(args)
     problem = read_problem(args)
+    while_compiling()
     with in_terms_of_options(problem.names):
         plan = _solve(problem, args)
     assert isinstance(plan.estimator, AbstractSampled)
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> None:
             say("warning", Status[plan.status])
         print_json(_document(plan, problem, blocks))
     else:
-        print(legend(problem.names), plan, *written, sep="\n\n")
+        print(problem.legend(), plan, *written, sep="\n\n")
 
 
 def _solve(problem: Problem, args: argparse.Namespace) -> Plan:

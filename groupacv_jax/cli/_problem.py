@@ -1,6 +1,7 @@
 """What `plan` and `compare` start from: moments, costs, and a budget or an accuracy."""
 
 import argparse
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from .._files._tables import Models, read_table
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
 from ._arguments import STATISTICS, add_statistic, number, positive, reading
-from ._output import in_terms_of_options, say
+from ._output import in_terms_of_options, say, target_names
 
 Statistic = Mean | Variance | MeanAndVariance
 
@@ -28,6 +29,17 @@ class Problem:
     costs: Float[np.ndarray, " models"]
     names: tuple[str, ...]
     request: dict[str, Any]
+
+    def legend(self) -> str:
+        """What the numbers of the models stand for, and the order of the targets."""
+        entries = [f"{i} = {name}" for i, name in enumerate(self.names)]
+        text = f"Models: {', '.join([f'{entries[0]} (high fidelity)', *entries[1:]])}"
+        if self.names == tuple(f"model_{i}" for i in range(len(entries))):
+            text = "Models are numbered from 0, the high-fidelity one."
+        targets = target_names(type(self.statistic), self.statistic.outputs)
+        return "\n".join(
+            textwrap.fill(x, 100) for x in (text, f"To estimate: {', '.join(targets)}")
+        )
 
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
@@ -55,9 +67,20 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     aim = parser.add_argument_group("the aim (give a budget or one of the targets)")
     add = aim.add_mutually_exclusive_group().add_argument
     add("--budget", type=positive, help="the most that new runs may cost, in the costs' units")
-    targets = {"type": positive, "nargs": "+"}
-    add("--target-error", metavar="E", help="the standard error to reach at least cost", **targets)
-    add("--target-variance", metavar="V", help="the same, given as a variance", **targets)
+    add(
+        "--target-error",
+        metavar="E",
+        help="the standard error to reach at least cost",
+        type=positive,
+        nargs="+",
+    )
+    add(
+        "--target-variance",
+        metavar="V",
+        help="the same, given as a variance",
+        type=positive,
+        nargs="+",
+    )
     add_statistic(aim)
 
     add = parser.add_argument_group("limits").add_argument
@@ -141,7 +164,9 @@ def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models, list[tuple
             k = one_output(args.only_output, outputs * len(matrices))
             statistic = Mean(matrices[0, k::outputs, k::outputs] if outputs > 1 else matrices[k])
         else:
-            statistic = Mean.per_output(matrices) if len(matrices) > 1 else Mean(*matrices, outputs)
+            statistic = (
+                Mean.per_output(matrices) if len(matrices) > 1 else Mean(matrices[0], outputs)
+            )
     return statistic, found, [*found.incompatible]
 
 

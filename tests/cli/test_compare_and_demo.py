@@ -32,4 +32,5 @@ def test_demo(groupacv):
     rows = re.findall(r"(?m)^(?:multifidelity|plain Monte Carlo) +(\S+) +(\S+)", out)
     (value, error), (plain, plain_error) = np.array(rows, float)
     assert abs(value - 1 / 6) < 4 * error < plain_error
+    assert all(int(held) >= 15 for held in re.findall(r"(\d+) of 20", out))
     assert abs(plain - 1 / 6) < 4 * plain_error
