@@ -22,7 +22,7 @@ class Candidate(NamedTuple):
     score: Float[Array, ""]
 
 
-def mend(problem: Problem, room: Room, holds: Array, x: Float[Array, " chosen"]) -> Array:
+def mend(problem: Problem, room: Room, holds: Array, x: Float[Array, " chosen"], sweeps: int = 20) -> Array:
     """Scale counts above their lower limits towards the limits on runs, and into the budget."""
     member, costs = holds > 0, matmul(holds, problem.costs)
 
@@ -36,7 +36,7 @@ def mend(problem: Problem, room: Room, holds: Array, x: Float[Array, " chosen"])
         x *= jnp.maximum(jnp.max(ratios(room.need, x, 1.0), axis=1), 1)
         return x * jnp.minimum(jnp.min(ratios(room.allowed, x, 1.0), axis=1), 1)
 
-    x = lax.fori_loop(0, 20, rescale, x)
+    x = lax.fori_loop(0, sweeps, rescale, x)
     if problem.budget is None:
         return x
     excess = jnp.maximum(matmul(x, costs) - room.spare, 0)

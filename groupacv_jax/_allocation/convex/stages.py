@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -11,11 +12,15 @@ from ..plan import Solution
 from ..request import Method, Request
 from ..status import Status, earliest, unless
 from .branching import Node, Outcome, Task, branch_and_bound
+from .first_order import descend_counts, unpolished
 from .interior import select, zeros_like_result
 from .precision import in_units
 from .problem import Problem, build, room_within
-from .relaxation import Guess, first_guess
+from .relaxation import first_guess
 from .rounding import Candidate
+
+#: The relative gap, and the rounding error, that single precision may leave.
+SINGLE_PRECISION_GAP = 1e-2
 
 
 class Stage(enum.IntEnum):
@@ -31,9 +36,10 @@ class Stage(enum.IntEnum):
 
 
 def _run_stages(
-    problem: Problem, guess: Guess, integer: bool
+    problem: Problem, start: Float[Array, " groups"] | None, integer: bool
 ) -> tuple[Outcome, Candidate, Candidate]:
     """The convex problem's outcome, the best real counts and the best whole counts."""
+    guess = first_guess(problem, start)
     stages = [Stage.FLOOR, *[Stage.SUPPORT] * problem.second_order, *[Stage.WHOLE] * integer]
     stages += [Stage.REVISE] * (problem.second_order and integer)
 
@@ -58,8 +64,8 @@ def _run_stages(
     blank = zeros_like_result(
         lambda: branch_and_bound(problem, Task(Node(problem.limits, guess), false, false, false))
     )
-    start = (blank._replace(guess=guess), blank.best, blank.best)
-    (convex, real, whole), _ = lax.scan(run, start, jnp.array(stages, dtype=jnp.int32))
+    carry = (blank._replace(guess=guess), blank.best, blank.best)
+    (convex, real, whole), _ = lax.scan(run, carry, jnp.array(stages, dtype=jnp.int32))
     if not integer:
         return convex, real, real
     return convex, select(jnp.isfinite(real.score), real, whole), whole
@@ -76,24 +82,47 @@ def _failure(problem: Problem, request: Request) -> Status:
     return unless(only_budget, Status.budget_too_small, Status.conflicting_constraints)
 
 
+def _doubt(problem: Problem) -> Float[Array, ""]:
+    """The relative error that rounding may cause in a variance, as far as it can matter."""
+    F, eps = problem.whitened.rows, problem.accuracy.eps
+    if F.dtype == jnp.float64:
+        return jnp.asarray(64 * eps, F.dtype)
+    pivots = jnp.diagonal(F[:, np.argsort(~np.array(problem.known), kind="stable")], 0, 1, 2)
+    return jnp.minimum(eps * (64 + F.shape[1] * jnp.max(jnp.sum(pivots**-2, axis=1))), 1)
+
+
 def _lower_bound(problem: Problem, request: Request, score: Array) -> Float[Array, ""]:
-    logarithm = score + problem.log_unit - 64 * problem.accuracy.eps * (1 + jnp.abs(score))
+    logarithm = score + problem.log_unit + jnp.log1p(-_doubt(problem))
+    logarithm -= 4 * problem.accuracy.eps * (jnp.abs(score) + jnp.abs(problem.log_unit))
     if request.budget is not None and request.objective == "logdet":
         return request.num_weighted * logarithm
     return jnp.exp(logarithm)
 
 
 def solve(estimator: MLBLUE, request: Request, method: Method) -> Solution:
-    problem = build(estimator, request)
-    convex, real, whole = _run_stages(problem, first_guess(problem), request.integer)
+    problem, descended = build(estimator, request), None
+    if method.optimizer is not None or method.steps is not None or not method.polish:
+        descended = descend_counts(problem, method)
+    convex, real, whole = _run_stages(problem, descended, request.integer)
     gap = convex.error if problem.second_order else real.score - convex.floor
+    floor = jnp.minimum(convex.floor, jnp.minimum(real.score, whole.score))
+    if descended is not None and not method.polish:
+        # The second-order method still proves the floor, and stands in for a plan that is invalid.
+        rough, rounded = unpolished(problem, descended)
+        gap += jnp.where(jnp.isfinite(rough.score), rough.score - real.score, 0)
+        real = select(jnp.isfinite(rough.score), rough, real)
+        whole = select(jnp.isfinite(rounded.score), rounded, whole) if request.integer else real
+
+    single = problem.costs.dtype == jnp.float32
+    unproven = ~(gap <= (SINGLE_PRECISION_GAP if single else problem.accuracy.accepted))
+    imprecise = (_doubt(problem) > SINGLE_PRECISION_GAP) | (unproven & single & method.polish)
     forbidden = jnp.any((problem.limits.lower > 0) & ~problem.limits.free)
     status = earliest(
         unless(forbidden, Status.conflicting_constraints),
         unless(~jnp.isfinite(whole.score), _failure(problem, request)),
-        unless(~(gap <= problem.accuracy.accepted), Status.not_converged),
+        unless(imprecise, Status.imprecise),
+        unless(unproven, Status.not_converged),
     )
-    floor = jnp.minimum(convex.floor, jnp.minimum(real.score, whole.score))
     return Solution(
         whole.counts,
         in_units(problem, whole.covariance),
