@@ -1,6 +1,6 @@
 """Derivatives of an optimum, by the implicit function theorem rather than through a solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from .._estimators.base import AbstractEstimator, AbstractSampled
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import member_table
 from .._estimators.independent import combine_independent
+from .._statistics.factor import matmul, solve_semidefinite
 from .plan import Solution
 from .request import Request
 from .status import has_plan
@@ -39,34 +40,36 @@ def _solved(problem: Problem, *, solve: Solver) -> Solution:
 def _solved_jvp(primals: tuple, tangents: tuple, *, solve: Solver) -> tuple[Solution, Any]:
     (problem,), (change,) = primals, tangents
     solution = _solved(problem, solve=solve)
+    # A scenario without a plan must not leak NaN into parameters that a batch shares.
+    valid = has_plan(solution.status)
+    change = jax.tree.map(lambda t: jnp.where(valid, t, 0), change)
+    problem, change = eqx.filter_jvp(lambda p: (p[0]._prepared(), p[1]), (problem,), (change,))
     moving = jax.tree.map(lambda _, t: t is not None, problem, change, is_leaf=lambda x: x is None)
     parameters, fixed = eqx.partition(problem, moving, is_leaf=lambda x: x is None)
 
     def along(function: Callable[[Problem], Any]) -> Any:
         return jax.jvp(lambda p: function(eqx.combine(p, fixed)), (parameters,), (change,))[1]
 
-    # A scenario without a plan must not leak NaN into parameters that a batch shares.
-    valid = has_plan(solution.status)
+    estimator, request = problem
     counts = jnp.where(valid, solution.relaxed_counts, 3)
-    chosen = _chosen(problem[0], counts)
-    shift = _optimum_change(problem, along, chosen, counts[chosen])
-    shift = jnp.where(valid, shift, 0)
-    at_rest = along(lambda p: _measure(p[0], chosen, counts[chosen])[:2])
-    moved = jax.jvp(lambda x: _measure(problem[0], chosen, x)[:2], (counts[chosen],), (shift,))[1]
-    relaxed, cost = jax.tree.map(jnp.add, at_rest, moved)
-    shift = jnp.zeros_like(counts).at[chosen].set(shift)
-    whole, request = (shift, relaxed), problem[1]
+    chosen = _chosen(estimator, counts)
+    shift, relaxed, log_objective = _optimum_change(problem, along, chosen, counts[chosen])
+    shift = jnp.zeros_like(counts).at[chosen].set(shift, unique_indices=True)
+    if request.budget is not None and len(relaxed) == 1:
+        # The envelope theorem spares the commonest derivative all second derivatives.
+        log_weight = along(lambda p: jnp.log(p[1].target_weights[0]))
+        relaxed = solution.relaxed_covariance * (log_objective - log_weight)
+    whole = shift, relaxed
     if request.integer:
         counts = jnp.where(valid, solution.counts, 3)
-        chosen = _chosen(problem[0], counts)
+        chosen = _chosen(estimator, counts)
         whole = jnp.zeros_like(counts), along(lambda p: _measure(p[0], chosen, counts[chosen])[0])
     bound = None
     if solution.lower_bound is not None:
-        at = jnp.where(valid, solution.relaxed_covariance, jnp.eye(len(relaxed), dtype=cost.dtype))
-        score = jax.jvp(request.score, (at,), (relaxed,))[1] + along(lambda p: p[1].score(at))
-        bound = cost if request.budget is None else score
-    status = jax.tree.map(lambda _: None, solution.status)
-    return solution, Solution(*whole, shift, relaxed, bound, status)
+        is_logarithm = request.budget is not None and request.objective == "logdet"
+        bound = log_objective * (request.num_weighted if is_logarithm else solution.lower_bound)
+    tangent = Solution(*whole, shift, relaxed, bound, jax.tree.map(lambda _: None, solution.status))
+    return solution, jax.tree.map(lambda t: jnp.where(valid, t, 0), tangent)
 
 
 def _chosen(estimator: AbstractEstimator, counts: Array) -> Int[Array, " chosen"]:
@@ -90,17 +93,17 @@ def _measure(estimator: AbstractEstimator, chosen: Array, counts: Array) -> _Mea
         members = jnp.asarray(member_table(estimator.groups))[chosen]
         covariance = combine_independent(estimator.statistic.moments(), members, counts).covariance
         holds = jnp.any(members[:, :, None] == np.arange(len(costs), dtype=np.int32)[None, None], 1)
-        evaluations = counts @ holds.astype(counts.dtype)
+        evaluations = matmul(counts, holds.astype(counts.dtype))
     else:
         covariance = estimator._combine(counts).covariance
         evaluations = jnp.asarray(estimator.evaluations(counts), counts.dtype)
         if isinstance(estimator, AbstractSampled):
             sizes = jnp.concatenate([counts, jnp.diagonal(estimator._overlap(counts))])
-    return _Measures(covariance, evaluations @ costs, evaluations, sizes)
+    return _Measures(covariance, matmul(evaluations, costs), evaluations, sizes)
 
 
-def _conditions(problem: Problem, chosen: Array, counts: Array) -> tuple[Array, Array]:
-    """The functions whose largest is minimised, and those that must not be positive."""
+def _conditions(problem: Problem, chosen: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The functions whose largest is minimised, those that bind at zero, and the covariance."""
     estimator, request = problem
     covariance, cost, evaluations, sizes = _measure(estimator, chosen, counts)
     least = estimator.statistic.least_samples if isinstance(estimator, AbstractSampled) else 1
@@ -118,16 +121,34 @@ def _conditions(problem: Problem, chosen: Array, counts: Array) -> tuple[Array, 
     if request.paid is not None:
         limits.append(beyond(counts, request.paid[chosen]))
     if request.budget is None:
-        return jnp.log(cost)[None], jnp.concatenate([*limits, request.shortfall(covariance)])
+        limits.append(request.shortfall(covariance))
+        return jnp.log(cost)[None], jnp.concatenate(limits), covariance
     limits.append(beyond(cost[None], request.budget[None]))
-    return request.log_pieces(covariance), jnp.concatenate(limits)
+    return request.log_pieces(covariance), jnp.concatenate(limits), covariance
+
+
+def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss-Jordan elimination with row pivoting, as a loop that batches well."""
+    n = len(matrix)
+
+    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, unused = state
+        pivot = jnp.argmax(jnp.where(unused, jnp.abs(rows[:, j]), -1))
+        row = jnp.where(rows[pivot, j] == 0, 0, rows[pivot] / rows[pivot, j])
+        rows = (rows - jnp.outer(rows[:, j], row)).at[pivot].set(row)
+        return (rows, unused.at[pivot].set(False)), pivot
+
+    start = jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]), jnp.ones(n, bool)
+    (rows, _), pivots = lax.scan(eliminate, start, jnp.arange(n))
+    return rows[pivots, n:]
 
 
 def _optimum_change(
     problem: Problem, along: Callable, chosen: Array, counts: Array
-) -> Float[Array, " chosen"]:
-    """Differentiate the optimality conditions, with the constraints that bind as equalities.
+) -> tuple[Float[Array, " chosen"], Float[Array, "targets targets"], Float[Array, ""]]:
+    """The changes in the counts, in the covariance and in the logarithm of the objective.
 
+    They come from the optimality conditions, with the constraints that bind as equalities.
     The unknowns are changes z in the log counts, so that empty groups stay empty, and the level t
     that the largest pieces of the objective share.
     """
@@ -140,32 +161,37 @@ def _optimum_change(
         tied = (jnp.abs(counts[:, None] - counts[None]) <= near * counts[None]).astype(dtype)
         together = tied / jnp.sum(tied, axis=1, keepdims=True)
 
-    pieces, limits = lax.stop_gradient(_conditions(problem, chosen, counts))
-    binding = jnp.concatenate([pieces >= jnp.max(pieces) - near, jnp.abs(limits) <= near])
-    is_piece = (jnp.arange(len(binding)) < len(pieces)) & binding
-    binding &= jnp.isfinite(jnp.concatenate([pieces, limits]))
-
-    def equations(z: Array, problem: Problem) -> Array:
-        values = jnp.concatenate(_conditions(problem, chosen, counts * jnp.exp(together @ z)))
-        return jnp.where(binding, values, 0)
+    def conditions(z: Array, problem: Problem) -> tuple[Array, Array, Array]:
+        return _conditions(problem, chosen, counts * jnp.exp(matmul(together, z)))
 
     origin = jnp.zeros(n, dtype)
-    J = jax.jacfwd(equations)(origin, problem)
+    (*slopes, covariance_slopes), (pieces, limits, _) = jax.jacfwd(
+        lambda z: (conditions(z, problem),) * 2, has_aux=True
+    )(origin)
+    binding = jnp.concatenate([pieces >= jnp.max(pieces) - near, jnp.abs(limits) <= near])
+    binding &= jnp.isfinite(jnp.concatenate([pieces, limits]))
+    is_piece = ((jnp.arange(len(binding)) < len(pieces)) & binding).astype(dtype)
+
+    def equations(parts: Sequence[Array]) -> Array:
+        return jnp.where(binding, jnp.concatenate(parts[:2]), 0)
+
+    J = jnp.where(binding[:, None], jnp.concatenate(slopes), 0)
     # Scale each unknown by its effect, which spans many orders of magnitude.
-    effect = lax.stop_gradient(jnp.sum(jnp.abs(J), axis=0))
+    effect = jnp.sum(jnp.abs(J), axis=0)
     scale = jnp.where(effect > eps**2, lax.rsqrt(jnp.maximum(effect, eps**2)), 0)
-    J = jnp.hstack([J * scale[None], -is_piece[:, None].astype(dtype)])
-    ridge = jnp.diag(jnp.where(binding, 1e3 * eps, 1).astype(dtype))
-    multipliers = jnp.linalg.solve(J @ J.T + ridge, is_piece.astype(dtype))
+    J = jnp.hstack([J * scale[None], -is_piece[:, None]])
+    ridge = jnp.diag(jnp.where(binding, 30 * eps, 1).astype(dtype))
+    gram = matmul(J, J.T)
+    multipliers = solve_semidefinite(gram + ridge * (1 + gram), is_piece[:, None])[:, 0]
+    at_rest = along(lambda p: conditions(origin, p))
 
     def stationarity(z: Array, problem: Problem) -> Array:
-        return scale * jax.grad(lambda z: multipliers @ equations(z, problem))(z)
+        return scale * jax.grad(lambda z: matmul(multipliers, equations(conditions(z, problem))))(z)
 
     H = jax.jacfwd(stationarity)(origin, problem) * scale[None]
     H = jnp.pad(H + eps**0.6 * jnp.eye(n, dtype=dtype), (0, 1))
-    H = H.at[n, n].set(jnp.where(jnp.any(binding & is_piece), 0, 1).astype(dtype))
-    forces = along(
-        lambda p: jnp.concatenate([jnp.pad(stationarity(origin, p), (0, 1)), equations(origin, p)])
-    )
-    response = jnp.linalg.inv(jnp.block([[H, J.T], [J, -ridge]]))[:n]
-    return -counts * (together @ (scale * (response @ forces)))
+    force = jnp.pad(along(lambda p: stationarity(origin, p)), (0, 1))
+    response = _inverse(jnp.block([[H, J.T], [J, -ridge]]))[:n]
+    z = -scale * matmul(response, jnp.concatenate([force, equations(at_rest)]))
+    covariance = at_rest[2] + matmul(covariance_slopes, z)
+    return counts * matmul(together, z), covariance, matmul(multipliers, equations(at_rest))

@@ -37,7 +37,7 @@ def least_price(
 
 
 def floor(problem: Problem, room: Room, tangent: Tangent, price: Float[Array, ""]) -> Array:
-    """The least score that groups worth at most `price` can reach. It is infinite if no plan meets the limits."""
+    """The least score of groups worth at most `price`: infinite if no plan meets the limits."""
     prices = tangent.run_prices
     limit = jnp.where(prices > 0, room.allowed, room.need)
     terms = prices * limit

@@ -52,7 +52,7 @@ class Limits(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """Outputs about which nothing is known jointly are separate `blocks`; otherwise there is one."""
+    """There is one block, or one for each output where nothing is known across outputs."""
 
     whitened: Whitened
     #: Each group's Q_k, unless it depends on the count.

@@ -22,7 +22,9 @@ class Candidate(NamedTuple):
     score: Float[Array, ""]
 
 
-def mend(problem: Problem, room: Room, holds: Array, x: Float[Array, " chosen"], sweeps: int = 20) -> Array:
+def mend(
+    problem: Problem, room: Room, holds: Array, x: Float[Array, " chosen"], sweeps: int = 20
+) -> Array:
     """Scale counts above their lower limits towards the limits on runs, and into the budget."""
     member, costs = holds > 0, matmul(holds, problem.costs)
 
