@@ -3,7 +3,7 @@ from importlib.metadata import version
 
 # Compiling takes most of the suite's time, and these flags cut it to a fraction. XLA aborts on a
 # flag that it does not know, so the second is kept to the versions that have it.
-FLAGS = ["--xla_backend_optimization_level=1"]
+FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").split(".")[1] in ("8", "9", "10"):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
