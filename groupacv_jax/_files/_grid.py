@@ -14,7 +14,8 @@ from ._options import Reading
 from ._text import SPACES, Row, TextTable, clean_name
 
 _HEAD_ROWS = 200
-_CHUNK_CELLS = 2**14
+# Longer chunks outlive the garbage collector's young generation, which doubles the time.
+_CHUNK_ROWS = 256
 
 
 @dataclass
@@ -113,7 +114,7 @@ def grid_from_rows(rows: Iterator[Row], text: TextTable | None, reading: Reading
     pieces: list[list[np.ndarray]] = [[] for _ in columns]
     lines: list[np.ndarray] = []
     count, width = 0, len(columns)
-    while chunk := list(itertools.islice(body, _CHUNK_CELLS // width + 1)):
+    while chunk := list(itertools.islice(body, _CHUNK_ROWS)):
         count += len(chunk)
         check_shape(count, width)
         numbers = [line for line, _ in chunk]

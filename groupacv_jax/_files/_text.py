@@ -17,6 +17,7 @@ SPACES = " "
 _MAX_LINE = 100_000
 _MAX_LINES_IN_CELL = 10
 _SAMPLE_LINES = 200
+_SAMPLE_WIDTH = 1_000
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -83,7 +84,9 @@ class TextTable:
         self._content, self._encoding = content, reading.encoding
         self.comments: dict[int, str] = {}
         self._top = dict(itertools.islice(self._lines(self.comments), _SAMPLE_LINES))
-        self.separator = _separator(list(self._top.values()), reading.decimal)
+        self.separator = _separator(
+            [x[:_SAMPLE_WIDTH] for x in self._top.values()], reading.decimal
+        )
 
     def line(self, number: int) -> str:
         """The text of one of the lines or comments at the top."""

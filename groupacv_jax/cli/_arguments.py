@@ -30,6 +30,11 @@ def positive(text: str) -> float:
     return value
 
 
+def bound(text: str) -> float:
+    """A positive number, or infinity for no bound."""
+    return math.inf if text.lower() == "inf" else positive(text)
+
+
 def count(text: str) -> int:
     if not (value := positive(text)).is_integer():
         raise argparse.ArgumentTypeError(f"{text} is not a whole number")

@@ -103,15 +103,15 @@ def _moments(args: argparse.Namespace, first: Table) -> tuple[Any, Models, list[
         return from_covariances(args)
     if not args.plan:
         return STATISTICS[args.statistic or "mean"], first, []
+    if args.costs:
+        raise ValueError(f"{args.plan} holds the costs already; leave --costs out")
     plan, names = read_plan(args.plan)
     assert isinstance(plan.estimator, AbstractSampled)
     statistic, costs = plan.estimator.statistic, np.asarray(plan.estimator.costs)
     if args.statistic and type(statistic) is not STATISTICS[args.statistic]:
         raise ValueError(f"{args.plan}: the plan is not for --statistic {args.statistic}")
     names = names or tuple(f"model_{i}" for i in range(len(costs)))
-    order = [first.order[first.names.index(x)] for x in names if x in first.names]
-    order = order if sorted(order) == [*range(len(names))] else first.order
-    return statistic, Models(names=names, order=tuple(order), costs=costs, notes=()), []
+    return statistic, Models(names=names, order=(*range(len(names)),), costs=costs, notes=()), []
 
 
 def _aligned(found: Table, names: Sequence[str], args: argparse.Namespace) -> Values:

@@ -17,6 +17,8 @@ _OPTIONS = {
     "target_weights": "--target-weights",
     "min_evaluations": "--min-runs",
     "max_evaluations": "--max-runs",
+    ", or pass integer=False": "",
+    ", as in statistic=Mean(covariance)": " with --plan or --covariance",
     "select_models=True": "--select-models",
     "select_models=False": "no --select-models",
 }
@@ -30,7 +32,7 @@ def say(kind: str, message: str) -> None:
 def reworded(text: str) -> str:
     """The library's words, with options in place of Python's arguments."""
     text = re.sub(r'\b(algorithm|objective)="(\w+)"', r"--\1 \2", text)
-    return re.sub("|".join(_OPTIONS), lambda match: _OPTIONS[match[0]], text)
+    return re.sub("|".join(map(re.escape, _OPTIONS)), lambda match: _OPTIONS[match[0]], text)
 
 
 @contextlib.contextmanager

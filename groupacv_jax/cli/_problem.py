@@ -15,7 +15,7 @@ from .._files._disk import naming
 from .._files._tables import Models, read_table
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
-from ._arguments import STATISTICS, add_statistic, number, positive, reading
+from ._arguments import STATISTICS, add_statistic, bound, number, positive, reading
 from ._output import in_terms_of_options, say, target_names
 
 Statistic = Mean | Variance | MeanAndVariance
@@ -71,14 +71,14 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         "--target-error",
         metavar="E",
         help="the standard error to reach at least cost",
-        type=positive,
+        type=bound,
         nargs="+",
     )
     add(
         "--target-variance",
         metavar="V",
         help="the same, given as a variance",
-        type=positive,
+        type=bound,
         nargs="+",
     )
     add_statistic(aim)

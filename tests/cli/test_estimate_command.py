@@ -111,6 +111,7 @@ def test_several_outputs(groupacv, runs):
         ("estimate runs.csv --level 95", "for 95% give 0.95"),
         ("estimate runs.csv --plan pilot.csv", "pilot.csv: line 1, column 1: not valid JSON"),
         ("estimate runs.csv --covariance bluest.npz", "ran together"),
+        ("estimate runs.csv --plan p.json --costs 1 1 1", "holds the costs already"),
         ("estimate bluest.npz", "it holds covariances, not runs"),
     ],
 )
