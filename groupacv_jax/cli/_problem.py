@@ -84,7 +84,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     add_statistic(aim)
 
     add = parser.add_argument_group("limits").add_argument
-    limits = {"nargs": "+", "action": "extend", "metavar": "NAME=N"}
+    limits: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME=N"}
     add("--min-runs", help="the fewest runs of a model", **limits)
     add("--max-runs", help="the most runs of a model", **limits)
     add(
