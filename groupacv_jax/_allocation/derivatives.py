@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._estimators.base import AbstractEstimator, AbstractSampled
 from .._estimators.grouped import MLBLUE
-from .._estimators.groups import member_table
-from .._estimators.independent import combine_independent
+from .._estimators.groups import member_table, membership
 from .._statistics.factor import matmul, solve_semidefinite
+from .expansion import expand
 from .plan import Solution
 from .request import Request
 from .status import has_plan
+
+#: Derivatives take in so many groups where `paid` may have filled any number of them.
+MOST_PAID_GROUPS = 255
 
 Problem = tuple[AbstractEstimator, Request]
 Solver = Callable[[AbstractEstimator, Request], Solution]
@@ -52,7 +54,7 @@ def _solved_jvp(primals: tuple, tangents: tuple, *, solve: Solver) -> tuple[Solu
 
     estimator, request = problem
     counts = jnp.where(valid, solution.relaxed_counts, 3)
-    chosen = _chosen(estimator, counts)
+    chosen = _chosen(estimator, request, counts)
     shift, relaxed, log_objective = _optimum_change(problem, along, chosen, counts[chosen])
     shift = jnp.zeros_like(counts).at[chosen].set(shift, unique_indices=True)
     if request.budget is not None and len(relaxed) == 1:
@@ -62,21 +64,27 @@ def _solved_jvp(primals: tuple, tangents: tuple, *, solve: Solver) -> tuple[Solu
     whole = shift, relaxed
     if request.integer:
         counts = jnp.where(valid, solution.counts, 3)
-        chosen = _chosen(estimator, counts)
-        whole = jnp.zeros_like(counts), along(lambda p: _measure(p[0], chosen, counts[chosen])[0])
+        chosen = _chosen(estimator, request, counts)
+        measure = _measurer(estimator, chosen, counts[chosen])
+        whole = jnp.zeros_like(counts), along(lambda p: measure(p[0], counts[chosen]).covariance)
     bound = None
     if solution.lower_bound is not None:
         is_logarithm = request.budget is not None and request.objective == "logdet"
         bound = log_objective * (request.num_weighted if is_logarithm else solution.lower_bound)
     tangent = Solution(*whole, shift, relaxed, bound, jax.tree.map(lambda _: None, solution.status))
-    return solution, jax.tree.map(lambda t: jnp.where(valid, t, 0), tangent)
+    # Too many groups in use would give wrong derivatives, so give none.
+    crowded = request.paid is not None and jnp.sum(solution.relaxed_counts > 0) > len(chosen)
+    factor = jnp.where(valid & crowded, jnp.nan, 1).astype(counts.dtype)
+    return solution, jax.tree.map(lambda t: jnp.where(valid, t * factor, 0), tangent)
 
 
-def _chosen(estimator: AbstractEstimator, counts: Array) -> Int[Array, " chosen"]:
+def _chosen(estimator: AbstractEstimator, request: Request, counts: Array) -> Int[Array, " chosen"]:
     """The counts that can matter. Of many independent groups an optimum uses only a few."""
     if not isinstance(estimator, MLBLUE):
         return jnp.arange(len(counts))
     most = 16 + 3 * len(estimator.statistic.known)
+    if request.paid is not None:
+        most = max(most, MOST_PAID_GROUPS)
     return lax.top_k(lax.stop_gradient(counts), min(most, len(counts)))[1]
 
 
@@ -87,25 +95,40 @@ class _Measures(NamedTuple):
     sizes: Float[Array, " sets"]
 
 
-def _measure(estimator: AbstractEstimator, chosen: Array, counts: Array) -> _Measures:
-    costs, sizes = jnp.asarray(estimator.costs, counts.dtype), counts
-    if isinstance(estimator, MLBLUE):
-        members = jnp.asarray(member_table(estimator.groups))[chosen]
-        covariance = combine_independent(estimator.statistic.moments(), members, counts).covariance
-        holds = jnp.any(members[:, :, None] == np.arange(len(costs), dtype=np.int32)[None, None], 1)
-        evaluations = matmul(counts, holds.astype(counts.dtype))
-    else:
-        covariance = estimator._combine(counts).covariance
-        evaluations = jnp.asarray(estimator.evaluations(counts), counts.dtype)
+Measure = Callable[[Any, Float[Array, " chosen"]], _Measures]
+
+
+def _measurer(estimator: AbstractEstimator, chosen: Array, counts: Array) -> Measure:
+    """A function of the estimator and the `chosen` counts, for derivatives at these ones."""
+    dtype = counts.dtype
+
+    def general(estimator: AbstractEstimator, counts: Array) -> _Measures:
+        evaluations, sizes = jnp.asarray(estimator.evaluations(counts), dtype), counts
         if isinstance(estimator, AbstractSampled):
             sizes = jnp.concatenate([counts, jnp.diagonal(estimator._overlap(counts))])
-    return _Measures(covariance, matmul(evaluations, costs), evaluations, sizes)
+        cost = matmul(evaluations, jnp.asarray(estimator.costs, dtype))
+        return _Measures(estimator._combine(counts).covariance, cost, evaluations, sizes)
+
+    if not isinstance(estimator, MLBLUE):
+        return general
+    groups, moments = estimator.groups, estimator.statistic.moments()
+    covariance = expand(moments, jnp.asarray(member_table(groups))[chosen], counts)
+    holds = jnp.asarray(membership(groups, moments.num_models))[chosen].astype(dtype)
+
+    def independent(estimator: MLBLUE, counts: Array) -> _Measures:
+        evaluations, moments = matmul(counts, holds), estimator.statistic.moments()
+        cost = matmul(evaluations, estimator.costs)
+        return _Measures(covariance(moments, counts), cost, evaluations, counts)
+
+    return independent
 
 
-def _conditions(problem: Problem, chosen: Array, counts: Array) -> tuple[Array, Array, Array]:
+def _conditions(
+    problem: Problem, measure: Measure, chosen: Array, counts: Array
+) -> tuple[Array, Array, Array]:
     """The functions whose largest is minimised, those that bind at zero, and the covariance."""
     estimator, request = problem
-    covariance, cost, evaluations, sizes = _measure(estimator, chosen, counts)
+    covariance, cost, evaluations, sizes = measure(estimator, counts)
     least = estimator.statistic.least_samples if isinstance(estimator, AbstractSampled) else 1
     limits = [1 - evaluations[:1] / least]
     if least > 1 or not isinstance(estimator, MLBLUE):
@@ -161,8 +184,10 @@ def _optimum_change(
         tied = (jnp.abs(counts[:, None] - counts[None]) <= near * counts[None]).astype(dtype)
         together = tied / jnp.sum(tied, axis=1, keepdims=True)
 
+    measure = _measurer(problem[0], chosen, counts)
+
     def conditions(z: Array, problem: Problem) -> tuple[Array, Array, Array]:
-        return _conditions(problem, chosen, counts * jnp.exp(matmul(together, z)))
+        return _conditions(problem, measure, chosen, counts * jnp.exp(matmul(together, z)))
 
     origin = jnp.zeros(n, dtype)
     (*slopes, covariance_slopes), (pieces, limits, _) = jax.jacfwd(
