@@ -18,7 +18,7 @@ LANES = 32
 #: Tables are padded to these sizes, so that most searches on L models share one compilation.
 _SHELVES, _CHUNKS = 12, 256
 #: A shelf with kinks gets about this many candidates, if it has fewer trees.
-_CANDIDATES = 128
+_CANDIDATES = 64
 _SORTINGS = ("given", "cost", "correlation")
 
 
@@ -108,27 +108,38 @@ def shelf_trees(shelf: Shelf, models: int) -> Int[np.ndarray, "trees models"]:
     return np.concatenate(parts)
 
 
+def _with_descendants(marked: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    parents = np.broadcast_to(np.maximum(parents, 0), marked.shape)
+    for _ in range(parents.shape[-1] - 2):
+        marked = marked | np.take_along_axis(marked, parents, axis=-1)
+    return marked
+
+
 def _starts(parents: np.ndarray, shelf: Shelf, kinks: bool) -> Int[np.ndarray, "starts trees L"]:
     """Without kinks the problem is convex. With them, a start is above all an order of counts."""
     trees, models = parents.shape
-    index = np.arange(models)
-    number = max(_CANDIDATES // trees, 2) if kinks and not shelf.trees.closed_form else 1
+    index, spacing = np.arange(models), min(1.0, 12 / models)
+    if not kinks or shelf.trees.closed_form:
+        return np.broadcast_to((8 * spacing * index).astype(np.int8), (1, trees, models))
+    number = max((LANES if shelf.trees.ordered else _CANDIDATES) // trees, 2)
+    noise = scattered(number, 2 * models)[:, None] + scattered(trees, 2 * models)[None] ** 2
+    noise, parking = np.split(noise.astype(np.float32) % 1, 2, axis=2)
     if shelf.trees.ordered:
-        number = min(number, max(LANES // trees, 2))
-    noise = scattered(number * trees, models).reshape(number, trees, models).astype(np.float32)
-    if shelf.trees.ordered:
-        steps = 0.1 + 3 * noise**3
-        steps[0] = 1
-    else:
-        # First every model after its parent, then by falling cost, and then in any order.
-        keys = noise + (index > 0)
-        keys[0], keys[1:2] = _depths(parents) + index / models, index
-        steps = np.ones_like(noise)
-    logs = np.cumsum(steps, axis=2) - steps[:, :, :1]
-    logs *= 8 * np.minimum(1, 12 / np.maximum(logs[:, :, -1:], 1))
-    if not shelf.trees.ordered:
-        logs = np.take_along_axis(logs, keys.argsort(axis=2).argsort(axis=2), axis=2)
-    return logs.round().astype(np.int8)
+        steps = np.where(index > 0, 0.1 + 3 * noise**3, 0)
+        steps[0] = index > 0
+        logs = np.cumsum(steps, axis=2)
+        return (8 * logs * np.minimum(1, 12 / np.maximum(logs[:, :, -1:], 1))).astype(np.int8)
+
+    # The first two starts have every model after its parent, and the others any order.
+    keys = noise + (index > 0)
+    keys[:2] = _depths(parents) + index / models
+    logs = 8 * spacing * keys.argsort(axis=2).argsort(axis=2)
+    # A model that must run, but does not pay, is best left with one sample. A costly one needs a
+    # cheap parent with one sample too, since it runs on its parent's samples.
+    parked = (parking < 0.25) & (index > 0) & (np.arange(number) % 2 == 1)[:, None, None]
+    parked[1] = parents > index
+    parked[1] |= np.any(parked[1][:, :, None] & (parents[:, :, None] == index), axis=1)
+    return np.where(_with_descendants(parked, parents), -8, logs).astype(np.int8)
 
 
 def _chunks(rows: np.ndarray) -> Int[np.ndarray, "chunks models lanes"]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 
 from ..._estimators.trees import AbstractTree
 from ..._statistics.compiling import compiled
+from ..nonconvex.batching import one_at_a_time
 from ..nonconvex.landscape import Domain, Landscape, Point, select
 from ..nonconvex.optimise import optimise
 from ..nonconvex.starts import to_scale
@@ -31,6 +32,7 @@ def _landscape(
 
 
 @compiled
+@one_at_a_time
 def search_shelves(
     estimator: AbstractTree, request: Request, method: Method, catalogue: Catalogue
 ) -> Found:

@@ -45,14 +45,11 @@ class Candidates(NamedTuple):
     variance: Float[Array, " lanes"]
 
 
-def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
-    """A reduction that is written out, which XLA makes into one vectorised loop over the lanes."""
+def _written_out(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+    """A reduction as one vectorised loop. XLA repeats such work for each use of its result, so
+    this pays only for the arrays with three axes of models."""
     parts = lax.split(array, [1] * array.shape[axis], axis)
     return jnp.squeeze(functools.reduce(combine, parts), axis)
-
-
-def total(array: Array, axis: int = 0) -> Array:
-    return fold(lax.add, array, axis)
 
 
 def _index(models: int, dtype: np.dtype) -> np.ndarray:
@@ -66,7 +63,7 @@ def _is_parent(parents: Int[Array, "models lanes"]) -> Bool[Array, "parent model
 def block_prices(ensemble: Ensemble, parents: Array) -> Float[Array, "models lanes"]:
     """What a sample of each of GRD's blocks costs: its own model's run and its children's."""
     costs = jnp.where(parents >= 0, ensemble.costs, 0)
-    inherited = total(jnp.where(_is_parent(parents), costs[None], 0), 1)
+    inherited = jnp.sum(jnp.where(_is_parent(parents), costs[None], 0), axis=1)
     return inherited + jnp.where(_index(len(costs), parents.dtype) > 0, costs, 0)
 
 
@@ -78,29 +75,36 @@ def places(ensemble: Ensemble, candidates: Candidates, turn: Array) -> Float[Arr
     shuffled = (jnp.where(turn % 2 == 0, index, -index) + turn // 2) % models
     key = jnp.where(ensemble.ordered[None], index, shuffled).astype(counts.dtype)
     key = jnp.where(candidates.fixed, key - models, key)
+    counts = jnp.where(ensemble.ordered[None], 0, counts)
     tied = (counts[:, None] == counts[None]) & (key[:, None] < key[None])
-    return total(((counts[:, None] < counts[None]) | tied).astype(counts.dtype))
+    return jnp.sum(((counts[:, None] < counts[None]) | tied).astype(counts.dtype), axis=0)
+
+
+def highest_fixed(counts: Array, fixed: Array) -> Float[Array, "1 lanes"]:
+    """With nested samples, the least that the other counts can be."""
+    return jnp.max(jnp.where(fixed, counts, 1), axis=0, keepdims=True)
 
 
 def _level_variances(ensemble: Ensemble, E: Array, tau: Array) -> Float[Array, "levels lanes"]:
     """tₖ under the weights that minimise Σₖ τₖ tₖ."""
     alpha = jnp.ones_like(tau[:1])
     if len(tau) > 1:
-        G = total((tau[:, None] * E)[:, :, None] * E[:, None])
+        G = _written_out(lax.add, (tau[:, None] * E)[:, :, None] * E[:, None], 0)
         A = G * ensemble.correlation
         alpha = jnp.concatenate([alpha, -solve(A[1:, 1:], A[1:, 0])])
     u = E * jnp.where(ensemble.unit_weights[None], ensemble.weights, alpha)[None]
-    return jnp.maximum(total(u * total(u[:, :, None] * ensemble.correlation[None], 1), 1), 0)
+    Cu = _written_out(lax.add, u[:, :, None] * ensemble.correlation[None], 1)
+    return jnp.maximum(jnp.sum(u * Cu, axis=1), 0)
 
 
 def _spend(ensemble: Ensemble, shape: Array, least: Array, prices: Array) -> Array:
     """max(s · shape, least), with the s at which that costs the budget."""
     # The cost is the largest of linear functions of s, one for each set of leading counts.
     leads = shape[:, None] >= shape[None]
-    rest = total(jnp.where(leads & (shape > 0)[:, None], 0, (prices * least)[:, None]))
-    slope = total(jnp.where(leads, (prices * shape)[:, None], 0))
+    rest = jnp.sum(jnp.where(leads & (shape > 0)[:, None], 0, (prices * least)[:, None]), axis=0)
+    slope = jnp.sum(jnp.where(leads, (prices * shape)[:, None], 0), axis=0)
     budget = ensemble.budget * (1 - 4 * float(jnp.finfo(shape.dtype).eps))
-    scale = fold(jnp.minimum, jnp.where(slope > 0, (budget - rest) / slope, jnp.inf))
+    scale = jnp.min(jnp.where(slope > 0, (budget - rest) / slope, jnp.inf), axis=0)
     return jnp.maximum(jnp.where(shape > 0, scale[None] * shape, 0), least)
 
 
@@ -119,7 +123,9 @@ def block_step(ensemble: Ensemble, candidates: Candidates, turn: Array) -> Candi
     prices = block_prices(ensemble, parents)
     shape = jnp.where(fixed, 0, jnp.sqrt(t / prices))
     counts = _spend(ensemble, shape, jnp.where(fixed, counts, 1), prices)
-    variance = _within_budget(ensemble, total(t / counts), total(prices * counts))
+    variance = _within_budget(
+        ensemble, jnp.sum(t / counts, axis=0), jnp.sum(prices * counts, axis=0)
+    )
     return Candidates(parents, counts, fixed, variance)
 
 
@@ -130,16 +136,14 @@ def _stretches(sizes: Float[Array, "levels lanes"]) -> Float[Array, "levels lane
 
 def _pooled(t: Array, prices: Array, fixed: Array) -> Float[Array, "levels lanes"]:
     """The rising N that minimise Σ (tₖ − tₖ₋₁)/Nₖ + Σ priceₖ Nₖ: an isotonic regression."""
-    levels = len(t)
-    up_to = np.triu(np.ones((levels, levels), bool))[:, :, None]
-    span = up_to[:, :, None] & up_to[:, None].transpose(1, 0, 2, 3)
-    price = total(jnp.where(span.transpose(1, 0, 2, 3), prices[:, None, None], 0))
+    up_to = np.triu(np.ones((len(t), len(t)), bool))[:, :, None]
+    onward = jnp.sum(jnp.where(up_to, prices[None], 0), axis=1)
+    price = onward[:, None] - jnp.pad(onward[1:], ((0, 1), (0, 0)))[None]
     rise = t[None] - jnp.pad(t[:-1], ((1, 0), (0, 0)))[:, None]
     # Entry (i, j) is N² for the levels i to j tied. A level can be free, so no price may be zero.
-    pooled = rise / jnp.maximum(price, float(jnp.finfo(t.dtype).eps) ** 2 * prices[-1][None, None])
-    lowest = fold(jnp.minimum, jnp.where(up_to[None], pooled[:, None], jnp.inf), 2)
-    squares = fold(jnp.maximum, jnp.where(up_to & ~fixed[:, None], lowest, 0))
-    return jnp.sqrt(jnp.maximum(squares, 0))
+    pooled = rise / jnp.maximum(price, float(jnp.finfo(t.dtype).eps) ** 2 * onward[:1, None])
+    lowest = _written_out(lax.min, jnp.where(up_to[None], pooled[:, None], jnp.inf), 2)
+    return jnp.sqrt(jnp.max(jnp.where(up_to & ~fixed[:, None], lowest, 0), axis=0, initial=0))
 
 
 def nested_step(ensemble: Ensemble, candidates: Candidates, turn: Array) -> Candidates:
@@ -148,21 +152,23 @@ def nested_step(ensemble: Ensemble, candidates: Candidates, turn: Array) -> Cand
     models, dtype = len(counts), counts.dtype
     level, is_cheap = _index(models, dtype)[:, None], _index(models, dtype) > 0
     own = places(ensemble, candidates, turn)
-    starred = jnp.where(parents >= 0, total(jnp.where(_is_parent(parents), own[:, None], 0)), own)
-    E = (starred[None] <= level).astype(dtype) - ((own[None] <= level) & is_cheap[None]).astype(
-        dtype
+    starred = jnp.where(
+        parents >= 0, jnp.sum(jnp.where(_is_parent(parents), own[:, None], 0), axis=0), own
     )
+    ends = (own[None] <= level) & is_cheap[None]
+    E = (starred[None] <= level).astype(dtype) - ends.astype(dtype)
     here = own[None] == level
-    sizes = total(jnp.where(here, counts[None], 0), 1)
-    is_fixed = fold(jnp.logical_or, here & fixed[None], 1)
+    sizes = jnp.sum(jnp.where(here, counts[None], 0), axis=1)
+    is_fixed = jnp.any(here & fixed[None], axis=1)
     # A model that ties with its parent has no effect. It takes the weight that it would on parting.
     parting = float(jnp.finfo(dtype).eps) ** 0.6 / sizes
     t = _level_variances(ensemble, E, _stretches(sizes) + parting)
 
     costs = jnp.where(parents >= 0, ensemble.costs, 0)
-    prices = total(jnp.where(jnp.maximum(own, starred)[None] == level, costs[None], 0), 1)
-    floor = fold(jnp.maximum, jnp.where(fixed, counts, 1))
-    least = jnp.where(is_fixed, sizes, floor[None])
+    prices = jnp.sum(jnp.where(jnp.maximum(own, starred)[None] == level, costs[None], 0), axis=1)
+    least = jnp.where(is_fixed, sizes, highest_fixed(counts, fixed))
     sizes = _spend(ensemble, _pooled(t, prices, is_fixed), least, prices)
-    variance = _within_budget(ensemble, total(t * _stretches(sizes)), total(prices * sizes))
-    return Candidates(parents, total(jnp.where(here, sizes[:, None], 0)), fixed, variance)
+    variance = _within_budget(
+        ensemble, jnp.sum(t * _stretches(sizes), axis=0), jnp.sum(prices * sizes, axis=0)
+    )
+    return Candidates(parents, jnp.sum(jnp.where(here, sizes[:, None], 0), axis=0), fixed, variance)

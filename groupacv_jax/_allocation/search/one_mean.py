@@ -10,13 +10,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._statistics.base import Moments
 from ..._statistics.compiling import compiled
+from ..nonconvex.batching import one_at_a_time
 from .catalogue import LANES, Catalogue, Found, renumber, sortings
-from .kernel import Candidates, Ensemble, block_prices, block_step, fold, nested_step, places
+from .kernel import (
+    Candidates,
+    Ensemble,
+    block_prices,
+    block_step,
+    highest_fixed,
+    nested_step,
+    places,
+)
 
 Step = Callable[[Ensemble, Candidates, Array], Candidates]
 
 #: The steps for every candidate, for the best of each lane, and after each count is rounded.
-_SCREENING, _SURVIVING, _ROUNDING = 4, 12, 2
+_SCREENING, _SURVIVING, _ROUNDING = 3, {nested_step: 4, block_step: 10}, 2
 _BEAM = 8
 _MOST_REFINING = 1000
 
@@ -47,34 +56,58 @@ def _best(merit: Float[Array, " lanes"], places: np.ndarray) -> Int[Array, " pla
     return jnp.sum(jnp.where(place[:, None] == places.astype(np.int32)[None], lane[:, None], 0), 0)
 
 
+def _distinct(candidates: Candidates) -> Float[Array, " lanes"]:
+    """The variances, with infinity for all but the best lane of each tree."""
+    parents, variance = candidates.parents, candidates.variance
+    same = jnp.all(parents[:, :, None] == parents[:, None], axis=0)
+    earlier = np.triu(np.ones((LANES, LANES), bool), 1)
+    ahead = (variance[:, None] < variance[None]) | ((variance[:, None] == variance[None]) & earlier)
+    return jnp.where(jnp.any(same & ahead, axis=0), jnp.inf, variance)
+
+
+def _swapped(ensemble: Ensemble, survivors: Candidates) -> Candidates:
+    """The best survivors, each as it is and with one of its highest pairs of counts exchanged.
+
+    Two counts on their way to crossing can meet a ridge, which no step climbs.
+    """
+    lanes = np.arange(LANES)
+    best = _take(survivors, _best(_distinct(survivors), lanes % _BEAM))
+    place = places(ensemble, best, jnp.zeros((), jnp.int32))
+    upper_place = (len(place) - lanes // _BEAM).astype(place.dtype)[None]
+    upper, lower = place == upper_place, place == upper_place - 1
+    high, low = (
+        jnp.sum(jnp.where(marked, best.counts, 0), axis=0)[None] for marked in (upper, lower)
+    )
+    counts = jnp.where(upper, low, jnp.where(lower, high, best.counts))
+    return best._replace(
+        counts=jnp.where(best.fixed | (low == 0) | (high == 0), best.counts, counts)
+    )
+
+
 def _screen(step: Step, ensemble: Ensemble, catalogue: Catalogue, shelf: Array) -> Candidates:
     """The best candidate of each lane, nearly converged. Memory does not grow with the shelf."""
     chunks, dtype = catalogue.num_chunks[shelf], ensemble.costs.dtype
-    # Several chunks are followed by one more pass, over their survivors.
-    last = jnp.where(chunks > 1, chunks, 0)
+    closed_form = catalogue.closed_form[shelf]
+    # The chunks are followed by a pass over their survivors, and one that exchanges counts.
+    exchanges = (step is nested_step) & ~catalogue.ordered[shelf]
+    passes = chunks + jnp.where(closed_form, 0, 1 + exchanges.astype(chunks.dtype))
 
     def load(chunk: Array) -> Candidates:
         parents = catalogue.parents[catalogue.first_chunk[shelf] + chunk].astype(jnp.int32)
         logs = catalogue.starts[catalogue.first_chunk[shelf] + chunk].astype(dtype) / 8
-        counts = jnp.where(parents < 0, 1, 2 * jnp.exp(logs))
+        counts = jnp.where(parents < 0, 1, jnp.exp(logs + 1))
         return Candidates(parents, counts, parents < 0, jnp.full(LANES, jnp.inf, dtype))
 
     def visit(chunk: Array, survivors: Candidates) -> Candidates:
-        start = _where((chunk == chunks)[None], survivors, load(jnp.minimum(chunk, chunks - 1)))
-        steps = jnp.where(chunk == last, _SURVIVING, _SCREENING)
-        new = _advance(step, ensemble, start, jnp.where(catalogue.closed_form[shelf], 1, steps))
-        return _where((new.variance < survivors.variance) | (chunk == last), new, survivors)
+        sources = [lambda: load(chunk), lambda: survivors]
+        if step is nested_step:
+            sources.append(lambda: _swapped(ensemble, survivors))
+        start = lax.switch(chunk - chunks + 1, sources)
+        steps = jnp.where(closed_form, 1, jnp.where(chunk < chunks, _SCREENING, _SURVIVING[step]))
+        new = _advance(step, ensemble, start, steps)
+        return _where((new.variance < survivors.variance) | (chunk >= chunks), new, survivors)
 
-    return lax.fori_loop(jnp.zeros_like(last), last + 1, visit, load(jnp.zeros_like(last)))
-
-
-def _distinct(candidates: Candidates) -> Float[Array, " lanes"]:
-    """The variances, with infinity for all but the best lane of each tree."""
-    parents, variance = candidates.parents, candidates.variance
-    same = fold(jnp.logical_and, parents[:, :, None] == parents[:, None])
-    earlier = np.triu(np.ones((LANES, LANES), bool), 1)
-    ahead = (variance[:, None] < variance[None]) | ((variance[:, None] == variance[None]) & earlier)
-    return jnp.where(jnp.any(same & ahead, axis=0), jnp.inf, variance)
+    return lax.fori_loop(jnp.zeros_like(passes), passes, visit, load(jnp.zeros_like(passes)))
 
 
 def _round(step: Step, ensemble: Ensemble, survivors: Candidates) -> Candidates:
@@ -96,11 +129,7 @@ def _round(step: Step, ensemble: Ensemble, survivors: Candidates) -> Candidates:
         dead = (beam.variance == jnp.inf) | (~jnp.any(chosen, axis=0) & (up > 0))
         fixed = beam.fixed | chosen
         if step is nested_step:
-            counts = jnp.where(
-                fixed,
-                counts,
-                jnp.maximum(counts, fold(jnp.maximum, jnp.where(fixed, counts, 1))[None]),
-            )
+            counts = jnp.where(fixed, counts, jnp.maximum(counts, highest_fixed(counts, fixed)))
         beam = _advance(step, ensemble, beam._replace(counts=counts, fixed=fixed), _ROUNDING)
         return beam._replace(variance=jnp.where(dead, jnp.inf, beam.variance))
 
@@ -115,22 +144,28 @@ def _refine(step: Step, ensemble: Ensemble, start: Candidates) -> tuple[Candidat
     patience = max(models, 4) if step is nested_step else 1
 
     def again(state: tuple) -> tuple:
-        turn, now, idle = state
-        new = step(ensemble, now, turn)
-        gains = new.variance < now.variance * (1 - tolerance)
-        idle = jnp.where(gains & (idle < patience), 0, idle + 1)
-        return turn + 1, _where(idle <= patience, new, now), idle
+        turn, now, before, streak, idle = state
+        # Nesterov's momentum, which starts afresh after each step that gains nothing.
+        momentum = (streak / (streak + 3))[None]
+        ahead = jnp.maximum(now.counts * (now.counts / before) ** momentum, 1)
+        new = step(ensemble, now._replace(counts=ahead), turn)
+        active = idle < patience
+        gains = active & (new.variance < now.variance * (1 - tolerance))
+        idle = jnp.where(gains, 0, jnp.where(streak > 0, idle, idle + 1))
+        new = _where(active & (new.variance <= now.variance), new, now)
+        return turn + 1, new, now.counts, jnp.where(gains, streak + 1, 0), idle
 
-    turn = jnp.zeros((), jnp.int32)
-    _, end, idle = lax.while_loop(
-        lambda state: jnp.any(state[2] < patience) & (state[0] < _MOST_REFINING),
+    start, zeros = start._replace(fixed=start.parents < 0), jnp.zeros_like(start.variance)
+    _, end, _, _, idle = lax.while_loop(
+        lambda state: jnp.any(state[4] < patience) & (state[0] < _MOST_REFINING),
         again,
-        (turn, start._replace(fixed=start.parents < 0), jnp.zeros(start.variance.shape, jnp.int32)),
+        (jnp.zeros((), jnp.int32), start, start.counts, zeros, zeros),
     )
     return end, idle >= patience
 
 
 @compiled
+@one_at_a_time
 def search_shelves(
     moments: Moments,
     costs: Float[Array, " models"],
