@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._estimators.base import AbstractEstimator, AbstractSampled
-from ..._estimators.grouped import GroupACV
+from ..._estimators.ensemble import EnsembleACV
+from ..._estimators.grouped import MLBLUE, GroupACV
 from ..._estimators.groups import membership
 from ..._estimators.trees import GIS, GRD, AbstractTree
 from ..._statistics.factor import matmul
@@ -52,6 +53,11 @@ class Rated(NamedTuple):
     converged: Bool[Array, ""]
 
 
+def _member(estimator: AbstractEstimator) -> AbstractEstimator:
+    """The estimator that gives the counts their meaning."""
+    return _member(estimator.member) if isinstance(estimator, EnsembleACV) else estimator
+
+
 class Landscape(eqx.Module):
     """A request, and what follows from it for each of an estimator's counts."""
 
@@ -88,12 +94,12 @@ class Landscape(eqx.Module):
     @property
     def has_jumps(self) -> bool:
         """Whether a count of zero differs from a tiny one, so that no descent can reach it."""
-        return self.least > 1 or isinstance(self.estimator, AbstractTree)
+        return self.least > 1 or isinstance(_member(self.estimator), AbstractTree)
 
     @property
     def has_kinks(self) -> bool:
         """Whether sets of samples may be nested, so that the order of the counts matters."""
-        return not isinstance(self.estimator, GroupACV | GRD | GIS)
+        return not isinstance(_member(self.estimator), GroupACV | MLBLUE | GRD | GIS)
 
     @property
     def eps(self) -> float:
