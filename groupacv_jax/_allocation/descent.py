@@ -32,5 +32,7 @@ def descend(
         )
         return optax.apply_updates(point, updates), state, best, least
 
-    carry = (start, transform.init(start), start, jnp.asarray(jnp.inf, start.dtype))
-    return lax.fori_loop(0, steps + 1, step, carry)[2]
+    # Optax relies on implicit promotion, which the caller may have turned off.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        carry = (start, transform.init(start), start, jnp.asarray(jnp.inf, start.dtype))
+        return lax.fori_loop(0, steps + 1, step, carry)[2]

@@ -13,8 +13,12 @@ from .inputs import is_traced
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-#: XLA's direct LLVM emitters compile our loops in less than half the time of its default ones.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {
+    # XLA's direct LLVM emitters compile our loops in less than half the time of its default ones.
+    "xla_cpu_use_fusion_emitters": False,
+    # A processor without such wide vectors ignores the preference.
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.cache

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
@@ -125,7 +126,16 @@ def solve(
         )
         return jnp.where(index == j, row, rows - column[:, None] * row)
 
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right[:, None]], axis=1))[:, n]
+    rows = jnp.concatenate([matrix, right[:, None]], axis=1)
+    # A loop, because XLA fuses written-out steps into one another and repeats their work.
+    return lax.fori_loop(0, n, eliminate, rows)[:, n]
+
+
+def select(array: Array, indices: np.ndarray) -> Array:
+    """The given entries of the axis before the lanes."""
+    if np.array_equal(indices, np.arange(array.shape[-2])):
+        return array
+    return array.at[..., indices, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pick(array: Array, index: Any, axis: int = 0) -> Array:

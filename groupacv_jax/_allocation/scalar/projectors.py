@@ -4,6 +4,7 @@ See `_estimators.independent` for the coordinates. Model 0 comes first in the fa
 is the first unit vector, and the variance is entry [0, 0] of (Σ m_k P_k)⁻¹.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._estimators.groups import Groups
 from ..._statistics.checks import Fault, first_fault, standardise
 from ..._statistics.factor import next_shift, tolerances
-from .lanes import along_groups, contract, pick, solve
+from .lanes import along_groups, contract, pick, select, solve
 
 Projectors = Float[Array, "models models groups *lanes"]
 
@@ -66,23 +68,40 @@ def factorise(covariance: Float[Array, "models models lanes"]) -> Factor:
     )
 
 
-def projectors(upper: Float[Array, "models models lanes"], members: np.ndarray) -> Projectors:
-    """Grow all groups' projectors together, one member at a time."""
-    n, _, lanes = upper.shape
-    # Padding in `members` reads a column of zeros, which adds nothing.
-    columns = jnp.pad(upper, ((0, 0), (0, 1), (0, 0)))
+@functools.lru_cache(maxsize=16)
+def _family(groups: Groups) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """The groups and their beginnings, as generations in which each has one more model.
 
-    def add_member(P: Projectors, member: Int[Array, " groups"]) -> tuple[Projectors, None]:
-        new = columns.at[:, member].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    Returns each generation's parents and new models, and the groups' places among all of them.
+    """
+    ordered = [tuple(sorted(group)) for group in groups]
+    generations, places, previous = [], {}, {(): 0}
+    for size in range(1, max(map(len, groups)) + 1):
+        nodes = sorted({group[:size] for group in ordered if len(group) >= size})
+        parents = np.array([previous[node[:-1]] for node in nodes], dtype=np.int32)
+        generations.append((parents, np.array([node[-1] for node in nodes], dtype=np.int32)))
+        previous = {node: i for i, node in enumerate(nodes)}
+        first = len(places)
+        places.update((node, first + i) for node, i in previous.items())
+    return generations, np.array([places[group] for group in ordered], dtype=np.int32)
+
+
+def projectors(upper: Float[Array, "models models lanes"], groups: Groups) -> Projectors:
+    """Each group's projector is its parent's, plus that onto what its last model adds."""
+    generations, places = _family(groups)
+    grown: list[Projectors] = []
+    for parents, models in generations:
+        new = select(upper, models)
+        if not grown:
+            grown.append(new[:, None] * new[None])
+            continue
+        P = select(grown[-1], parents)
         # Twice, since most of a nearly repeated model cancels.
         for _ in range(2):
             new = new - apply(P, new)
-        size = contract(new, new, 0)
-        scaled = new / jnp.where(size > 0, size, 1)[None]
-        return P + scaled[:, None] * new[None], None
-
-    empty = jnp.zeros((n, n, len(members), lanes), upper.dtype)
-    return lax.scan(add_member, empty, np.where(members < 0, n, members).T)[0]
+        new = new * lax.rsqrt(contract(new, new, 0))[None]
+        grown.append(P + new[:, None] * new[None])
+    return select(jnp.concatenate(grown, axis=2), places)
 
 
 def apply(
@@ -113,7 +132,7 @@ def evaluate(P: Projectors, counts: Float[Array, "groups *lanes"]) -> Evaluation
     g = apply(P, v[:, None])
     gains = contract(g, g, 0)
     # This form of the variance is stationary in v, so the solve's error enters squared.
-    return Evaluation(2 * v[0] - jnp.sum(counts * gains, axis=0), v, g, gains)
+    return Evaluation(2 * v[0] - contract(counts, gains, 0), v, g, gains)
 
 
 def precise_variance(
@@ -128,15 +147,18 @@ def precise_variance(
     variance is one over the squared part of its first row that the others do not explain. Each
     `unused` model gets one imaginary run by itself, which says nothing of the rest.
     """
-    n, lanes = len(P), counts.shape[1]
-    rows = jnp.concatenate([P, upper[:, :, None]], axis=2).reshape(n, -1, lanes)
+    n = len(P)
+    rows = jnp.concatenate([P, upper[:, :, None]], axis=2)
     repeats = jnp.broadcast_to(counts[None], P.shape[1:])
-    repeats = jnp.concatenate([repeats, unused[:, None].astype(P.dtype)], axis=1).reshape(-1, lanes)
+    repeats = jnp.concatenate([repeats, unused[:, None].astype(P.dtype)], axis=1)
+
+    ones = jnp.ones((1, n, 1), P.dtype)
 
     def project(j: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         row = pick(carry[0], n - 1 - j)
-        products = contract(carry[0], (repeats * row)[None], 1)
+        products = contract(contract(carry[0], (repeats * row)[None], 2), ones, 1)
         size = pick(products, n - 1 - j)
-        return carry[0] - (products / jnp.where(size > 0, size, 1)[None])[:, None] * row[None], size
+        products /= jnp.where(size > 0, size, 1)[None]
+        return carry[0] - products[:, None, None] * row[None], size
 
     return 1 / lax.fori_loop(0, n, project, (rows, counts[0]))[1]

@@ -126,10 +126,11 @@ def _search(
         alive = jnp.concatenate([alive, alive & unfinished])
 
         runs = contract(holds.astype(held.dtype), held[None], 1)
-        left = budget - contract(runs, model_costs, 0)
+        spent = contract(runs, model_costs, 0)
+        left = budget - spent
         still = twice(old.open & ~chosen & unfinished[None])
         still &= costs <= (left + 2 * eps * budget)[None]
-        alive &= (left >= 0) & ((runs[0] > 0) | jnp.any(still & holds[0], axis=0))
+        alive &= (spent <= budget) & ((runs[0] > 0) | jnp.any(still & holds[0], axis=0))
         reach = jnp.where(still, jnp.maximum(left[None] / costs, 1), 0)
         b = jnp.where(runs[:1] > 0, 1, one_run(reach * (1 + 64 * eps), holds[0]))
         problem = Problem(P, reach, b, held)

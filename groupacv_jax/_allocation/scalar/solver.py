@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._estimators.grouped import MLBLUE
-from ..._estimators.groups import Groups, member_table, membership
+from ..._estimators.groups import Groups, membership
 from ..._statistics.mean import Mean
 from ..plan import Solution
 from ..request import Method, Request
@@ -81,7 +81,7 @@ def _kernel(
     dtype, models = covariance.dtype, len(covariance)
     eps = float(jnp.finfo(dtype).eps)
     factor = factorise(covariance)
-    P = projectors(factor.upper, member_table(groups))
+    P = projectors(factor.upper, groups)
     holds = jnp.asarray(membership(groups, models).T[:, :, None])
     costs = contract(holds.astype(dtype), model_costs[:, None], 0)
     has_zero = jnp.broadcast_to(holds[0], costs.shape)
