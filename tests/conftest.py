@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -10,6 +11,10 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 import jax  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+
+# Tracing makes many short-lived objects, and a stack trace for each operation.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
