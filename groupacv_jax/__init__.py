@@ -1,10 +1,9 @@
 """Multifidelity Monte Carlo with grouped approximate control variates."""
 
-# ruff: noqa: F401, F403
 from . import plot, problems
 from ._allocation.allocate import allocate
 from ._allocation.plan import Plan
-from ._allocation.search import *
+from ._allocation.search import Comparison, compare, search
 from ._allocation.status import Status
 from ._allocation.sweep import sweep
 from ._estimators.acv_form import as_acv
@@ -14,7 +13,44 @@ from ._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV, nest
 from ._estimators.groups import acv_groups, all_groups, saob_groups
 from ._estimators.trees import GIS, GMF, GRD
 from ._estimators.weights import optimal_weights
-from ._files import *
+from ._files import load_plan, save_plan
 from ._statistics.mean import Mean
 from ._statistics.variance import MeanAndVariance, Variance
-from ._study import *
+from ._study import Estimate, FailedRunError, combine, estimate, per_sample, umbridge_model
+
+__all__ = [
+    "GIS",
+    "GMF",
+    "GRD",
+    "MLBLUE",
+    "AbstractEstimator",
+    "Comparison",
+    "EnsembleACV",
+    "Estimate",
+    "FailedRunError",
+    "GroupACV",
+    "Mean",
+    "MeanAndVariance",
+    "NestedGroupACV",
+    "Plan",
+    "Status",
+    "Variance",
+    "acv_groups",
+    "all_groups",
+    "allocate",
+    "as_acv",
+    "combine",
+    "compare",
+    "estimate",
+    "load_plan",
+    "nest",
+    "optimal_weights",
+    "per_sample",
+    "plot",
+    "problems",
+    "saob_groups",
+    "save_plan",
+    "search",
+    "sweep",
+    "umbridge_model",
+]
