@@ -11,7 +11,7 @@ from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
 from .pooled import SPARE_SAMPLES
 from .regression import refit_penalty, regress
-from .tally import Tally, summarise
+from .tally import Tally, summarise, vectors
 from .targets import Targets
 
 
@@ -52,6 +52,10 @@ def cautious_statistic(
     q, width = targets.outputs, targets.features
     every = Targets(MeanAndVariance, q) if targets.squares else targets
     moments = summarise(pilot.gram, every).scatter / (n - 1)
+    samples = None
+    if pilot.values is not None:
+        samples = vectors(pilot.values - pilot.centre, targets.squares)[:, 1:]
+        samples -= samples.mean(axis=0)
     cheapest_first = np.append(1 + np.argsort(costs[1:], kind="stable"), 0)
     joint = n >= targets.runs_to_join(models)
     sets = [[feature] for feature in range(width)]
@@ -60,7 +64,8 @@ def cautious_statistic(
     cautious = np.zeros_like(moments)
     for features in sets:
         at = (cheapest_first[:, None] * width + np.array(features)).ravel()
-        cautious[at[:, None], at] = _inflated(moments[at[:, None], at], n)
+        chosen = None if samples is None else samples[:, at]
+        cautious[at[:, None], at] = _inflated(moments[at[:, None], at], n, chosen)
     if not np.isfinite(cautious).all():
         raise ValueError(
             "The pilot's values are so large that their moments overflow. Rescale them."
@@ -82,15 +87,24 @@ def cautious_statistic(
     return MeanAndVariance(covariance, W, cautious[linear][:, ~linear], q, **options)
 
 
-def _inflated(covariance: Float[np.ndarray, "n n"], samples: int) -> Float[np.ndarray, "n n"]:
+def _inflated(
+    covariance: Float[np.ndarray, "n n"], n: int, samples: Float[np.ndarray, "samples n"] | None
+) -> Float[np.ndarray, "n n"]:
+    """Raise each variable's residual, given those before it, to what new samples would show.
+
+    That is the larger of the theory for normal variables and, where the centred `samples` are at
+    hand, of leaving one out, which sees when a few of them carry the fit.
+    """
     scale = np.sqrt(np.maximum(np.diagonal(covariance), 0))
     divisor = np.where(scale > 0, scale, np.inf)
     correlation = covariance / divisor[:, None] / divisor
     rows, residuals = regress(correlation, np.diagonal(correlation))
-    predictors = np.cumsum(residuals > 0) - (residuals > 0)
-    root = (
-        scale[:, None]
-        * np.linalg.inv(rows)
-        * np.sqrt(residuals * refit_penalty(samples, predictors))
-    )
+    varies = residuals > 0
+    penalty = refit_penalty(n, np.cumsum(varies) - varies)
+    if samples is not None:
+        shares = (samples / divisor @ rows.T) ** 2 / np.where(varies, (n - 1) * residuals, np.inf)
+        leverage = 1 / n + np.cumsum(shares, axis=1) - shares
+        left_out = shares * ((1 - 1 / n) / np.maximum(1 - leverage, 1e-3)) ** 2
+        penalty = np.maximum(penalty, left_out.sum(axis=0))
+    root = scale[:, None] * np.linalg.inv(rows) * np.sqrt(residuals * penalty)
     return root @ root.T

@@ -43,10 +43,13 @@ def test_a_small_pilot_is_believed_less(problem, run, watch):
     watched = watch()
     result = run(watched.models, pilot=8)
     pilot = np.array(watched.inputs[0][:8])[:, None]
-    naive = np.cov([model(pilot) for model in problem.models])
-    cautious = np.asarray(result.plan.estimator.statistic.covariance)
-    unexplained = [1 / np.linalg.inv(covariance)[0, 0] for covariance in (cautious, naive)]
-    assert unexplained[0] / unexplained[1] == pytest.approx(7 / 5 * 6 / 4, rel=1e-5)
+    y, *cheap = (model(pilot) for model in problem.models)
+    X = np.column_stack([np.ones(8), *cheap])
+    fits = [np.linalg.lstsq(np.delete(X, i, 0), np.delete(y, i))[0] for i in range(8)]
+    left_out = np.mean([(y[i] - X[i] @ fit) ** 2 for i, fit in enumerate(fits)]) * 7 / 8
+    normal = np.linalg.lstsq(X, y)[1][0] / 5 * 6 / 4
+    unexplained = 1 / np.linalg.inv(result.plan.estimator.statistic.covariance)[0, 0]
+    assert unexplained == pytest.approx(max(left_out, normal), rel=1e-5)
 
 
 @pytest.mark.parametrize("budget", [4.5, 10.0, 3000.0])
