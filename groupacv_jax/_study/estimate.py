@@ -125,11 +125,18 @@ def estimate(
         costs = None if costs is None else np.asarray(read_costs(costs, len(models), float))
     if plan is None:
         goal = goal.checked(len(models), costs, width, precision)
-    method = (
-        "plan" if plan is not None else "moments" if width else "unbiased" if unbiased else "pooled"
+    learning = Learning(
+        kind=kind,
+        pilot=None if pilot is None else read_integer("pilot", pilot, 0),
+        unbiased=bool(unbiased),
+        known_means=known_means,
+        known_variances=known_variances,
+        precision=precision,
     )
+    method = "moments" if plan is None else "plan"
     if width is None:
-        pilot = _read_pilot(pilot, len(models), costs, goal, unbiased * (1 if kind is Mean else 2))
+        _check_pilot(learning, len(models), costs, goal)
+        method = "unbiased" if unbiased else "pooled"
 
     source = Source(sampler, key)
     identity = {"models": len(models), "statistic": kind.__name__, "method": method}
@@ -149,14 +156,6 @@ def estimate(
     elif isinstance(statistic, AbstractStatistic):
         fit, plan = study.with_moments(statistic, goal)
     else:
-        learning = Learning(
-            kind=kind,
-            pilot=pilot,
-            unbiased=bool(unbiased),
-            known_means=known_means,
-            known_variances=known_variances,
-            precision=precision,
-        )
         fit, plan = study.with_pilot(learning, goal)
     if study.failures.any():
         warnings.warn(
@@ -168,7 +167,7 @@ def estimate(
     return present(
         fit,
         study.targets,
-        cost=study.spent(goal.budget if method != "plan" else float(plan.cost)),
+        cost=study.spent(goal.budget, plan),
         evaluations=study.evaluations,
         failures=study.failures,
         plan=plan,
@@ -234,12 +233,9 @@ def _check_known(statistic: AbstractStatistic, models: int, pilot: Any, name: st
         )
 
 
-def _read_pilot(
-    pilot: Any, models: int, costs: np.ndarray | None, goal: Goal, later: int
-) -> int | None:
-    """`later` is how many runs of model 0 must follow the pilot."""
-    least = least_pilot(models)
-    size = least if pilot is None else read_integer("pilot", pilot, 0)
+def _check_pilot(learning: Learning, models: int, costs: np.ndarray | None, goal: Goal) -> None:
+    pilot, least = learning.pilot, least_pilot(models)
+    size = least if pilot is None else pilot
     remedy = "or pass known moments, as in statistic=Mean(covariance)."
     if size < least:
         raise ValueError(
@@ -258,10 +254,10 @@ def _read_pilot(
             f"model. Raise the limit, leave that model out, {remedy}"
         )
     if costs is not None and goal.budget is not None:
-        cost = size * costs.sum() + later * costs[0]
+        cost = goal.least_cost(size, learning.later_runs, costs)
         if cost > goal.budget * (1 + 1e-12):
             raise ValueError(
-                f"budget is {goal.budget:g}, but {what} needs {cost:.6g}. Raise the budget, "
+                f"budget is {goal.budget:g}, but {what} needs {cost:.6g}"
+                f"{' with min_evaluations' if goal.min_evaluations else ''}. Raise the budget, "
                 f"{'' if size == least else 'lower pilot, '}{remedy}"
             )
-    return None if pilot is None else size

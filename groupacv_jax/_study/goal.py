@@ -70,6 +70,12 @@ class Goal:
         """The most samples on which all models may run."""
         return np.inf if self.max_evaluations is None else np.min(np.array(self.max_evaluations))
 
+    def least_cost(self, pilot: int, later: int, costs: Float[np.ndarray, " models"]) -> float:
+        """The cheapest study with this pilot, and with `later` further runs of model 0."""
+        runs = pilot + later * (np.arange(len(costs)) == 0)
+        floor = 0 if self.min_evaluations is None else np.array(self.min_evaluations)
+        return float(np.maximum(runs, floor) @ costs)
+
     def less(self, runs: Int[np.ndarray, " models"], cost: float) -> "Goal":
         """The goal for a plan that does not count these runs or this cost."""
 

@@ -100,11 +100,14 @@ def _inflated(
     correlation = covariance / divisor[:, None] / divisor
     rows, residuals = regress(correlation, np.diagonal(correlation))
     varies = residuals > 0
-    penalty = refit_penalty(n, np.cumsum(varies) - varies)
+    penalty, floor = refit_penalty(n, np.cumsum(varies) - varies), 0
     if samples is not None:
         shares = (samples / divisor @ rows.T) ** 2 / np.where(varies, (n - 1) * residuals, np.inf)
         leverage = 1 / n + np.cumsum(shares, axis=1) - shares
         left_out = shares * ((1 - 1 / n) / np.maximum(1 - leverage, 1e-3)) ** 2
         penalty = np.maximum(penalty, left_out.sum(axis=0))
-    root = scale[:, None] * np.linalg.inv(rows) * np.sqrt(residuals * penalty)
+        # Counts and indicators agree on a few samples by chance. Expect one disagreement in n.
+        levels = 1 + np.count_nonzero(np.diff(np.sort(samples, axis=0), axis=0), axis=0)
+        floor = np.where(2 * levels <= n, 1 / n, 0)
+    root = scale[:, None] * np.linalg.inv(rows) * np.sqrt(np.maximum(residuals * penalty, floor))
     return root @ root.T

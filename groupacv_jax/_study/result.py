@@ -29,7 +29,8 @@ def satterthwaite(
     """The fit whose variance is a sum of independent estimates, each with its own freedom."""
     parts = np.maximum(parts, 0)
     variance = parts.sum(axis=0)
-    spread = ((parts / np.where(variance > 0, variance, 1)) ** 2 / freedom).sum(axis=0)
+    shares = np.where(variance > 0, parts / np.where(variance > 0, variance, 1), 1 / len(parts))
+    spread = (shares**2 / freedom).sum(axis=0)
     with np.errstate(divide="ignore", over="ignore"):
         return Fit(value, variance, 1 / spread)
 

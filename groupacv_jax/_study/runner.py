@@ -160,7 +160,15 @@ class Runner:
         def collect(wait: bool) -> None:
             while wait or not finished.empty():
                 future, wait = finished.get(), False
-                self._finish(pending.pop(future), future.result())
+                task = pending.pop(future)
+                try:
+                    outcome = future.result()
+                except Exception as error:
+                    error.add_note(
+                        f"A batch of model {task.model} was waiting or running. {self._kept()}"
+                    )
+                    raise
+                self._finish(task, outcome)
 
         def close_finished() -> None:
             while open_pages and not open_pages[0].waiting:
@@ -183,14 +191,17 @@ class Runner:
                 collect(wait=True)
                 close_finished()
         except BaseException as error:
-            self._salvage(pending, wait=isinstance(error, Exception))
+            self._salvage(pending, error)
             raise
 
     def _salvage(
-        self, pending: dict[concurrent.futures.Future[Outcome], _Task], wait: bool
+        self, pending: dict[concurrent.futures.Future[Outcome], _Task], error: BaseException
     ) -> None:
-        """Cancel what has not started, and keep what has finished or, with `wait`, is running."""
-        started = [future for future in reversed(pending) if not future.cancel()]
+        """Cancel what has not started, and keep the rest. Ctrl-C does not wait for what runs."""
+        # A broken pool is failing its futures. Cancelling one meanwhile leaves the rest hanging.
+        broken = isinstance(error, concurrent.futures.BrokenExecutor)
+        wait = isinstance(error, Exception) and not broken
+        started = [future for future in reversed(pending) if broken or not future.cancel()]
         if self.store.path is None:
             return
         for future in concurrent.futures.as_completed(f for f in started if wait or f.done()):
@@ -249,16 +260,18 @@ class Runner:
         self._advance(task.model, len(batch.values))
         return batch
 
+    def _kept(self) -> str:
+        if self.store.path is None:
+            return "Pass store= to keep finished runs."
+        return f"All finished runs are kept in {str(self.store.path)!r}."
+
     def _error(self, task: _Task, failure: Failure) -> FailedRunError:
         row = task.inputs[failure.row].copy()
         shown = np.array2string(row, separator=", ", floatmode="unique", threshold=50)
-        kept = "Pass store= to keep finished runs."
-        if self.store.path is not None:
-            kept = f"All finished runs are kept in {str(self.store.path)!r}."
         remedy = 'pass on_failure="skip" to leave failed runs out, which can bias the result'
         error = FailedRunError(
             f"Model {task.model} failed on the input {shown}: it {failure.reason.rstrip('.')}. "
-            f"Mend the model and run again{'' if self.skip else f', or {remedy}'}. {kept}",
+            f"Mend the model and run again{'' if self.skip else f', or {remedy}'}. {self._kept()}",
             task.model,
             row,
         )

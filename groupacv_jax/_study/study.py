@@ -13,6 +13,7 @@ from .._allocation.plan import Plan
 from .._estimators.base import AbstractSampled, sample_blocks
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.inputs import Precision
+from .._statistics.mean import Mean
 from .goal import Goal, study_groups
 from .inputs import PILOT, Stream
 from .pilot import cautious_statistic, default_pilot, least_pilot
@@ -38,6 +39,11 @@ class Learning:
     known_means: Known
     known_variances: Known
     precision: Precision
+
+    @property
+    def later_runs(self) -> int:
+        """The runs of model 0 that must follow the pilot."""
+        return self.unbiased * (1 if self.kind is Mean else 2)
 
 
 class Study:
@@ -89,7 +95,7 @@ class Study:
         paid = self.store.unlisted(stage["paid"])
         paid[everything] = max(paid.get(everything, 0), self._reached[everything])
         paid[everything] = size = stage.get("pilot") or self._pilot_size(learning, goal, paid)
-        least = self._cost(paid) + learning.unbiased * 2 * costs[0]
+        least = self._cost(paid) + learning.later_runs * costs[0]
         if measured and len(paid) == 1 and goal.budget is not None and least > goal.budget:
             warnings.warn(
                 f"The smallest study takes {least:.3g} s, more than the budget of {goal.budget:g} "
@@ -126,11 +132,13 @@ class Study:
                 add(pooled, tally)
         return pooled_fit(pooled, known), plan
 
-    def spent(self, limit: float | None) -> float:
-        """The cost of all runs. Summed in another order, one at the `limit` can be an ulp above."""
+    def spent(self, budget: float | None, plan: Plan) -> float:
+        """The cost of all runs. Summed in another order, one at the budget can be an ulp above."""
         assert self.costs is not None
         cost = float(self.evaluations @ self.costs)
-        return limit if limit is not None and limit < cost <= limit * _SLACK else cost
+        limit = float(plan.cost) if budget is None else budget
+        slack = max(_SLACK, 1 + 8 * float(np.finfo(plan.cost.dtype).eps))
+        return limit if limit < cost <= limit * slack else cost
 
     def _expect(self, statistic: AbstractStatistic) -> None:
         self.targets = targets_of(statistic)
@@ -141,7 +149,8 @@ class Study:
         if self.costs is None:
             if self.store.manifest["measured"] is None:
                 pilot = {"pilot": self._reached[Stream(self.models, PILOT)]}
-                self.store.manifest["measured"] = measure_costs(self.runner, goal.budget) | pilot
+                costs = measure_costs(self.runner, goal.budget, goal.max_evaluations)
+                self.store.manifest["measured"] = costs | pilot
                 self.store.commit()
             measured = self.store.manifest["measured"]
             self.costs = np.array(measured["costs"], float)
@@ -165,8 +174,13 @@ class Study:
         if goal.budget is not None:
             affordable = goal.budget / self.costs.sum()
             room = min(room, done + (goal.budget - self._cost(paid)) / self.costs.sum() / 2)
-        wanted = min(default_pilot(self.targets, count, affordable), room)
-        return int(max(wanted, done, least_pilot(count)))
+        wanted = int(min(default_pilot(self.targets, count, affordable), room))
+        later = learning.later_runs
+        while wanted > done and goal.least_cost(wanted, later, self.costs) > (
+            goal.budget or np.inf
+        ):
+            wanted -= 1
+        return max(wanted, done, least_pilot(count))
 
     def _check_paid(self, goal: Goal, paid: Mapping[Stream, int]) -> None:
         cost = self._cost(paid)

@@ -106,6 +106,12 @@ def present(fit: Fit, targets: Targets, **others: Any) -> Estimate:
                 "reported as it is, since clipping would bias it. More runs of model 0 will help.",
                 stacklevel=3,
             )
+    if np.any((fit.variance == 0) & (fit.freedom < np.inf)):
+        warnings.warn(
+            "A standard error is zero, because the runs showed no variation. Unless the output is "
+            "constant, they have missed a rare event and the interval is too narrow.",
+            stacklevel=3,
+        )
     pick = 0 if len(fit.value) == 1 else slice(None)
     return Estimate(
         value=fit.value[pick],

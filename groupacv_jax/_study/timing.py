@@ -16,15 +16,19 @@ _TRIAL_SHARE = 0.02
 _LONG = 60.0
 
 
-def measure_costs(runner: Runner, budget: float | None) -> dict[str, Any]:
-    """Each model's seconds a run (`costs`), and the further runs that timing it took (`runs`)."""
+def measure_costs(runner: Runner, budget: float | None, limits: Any) -> dict[str, Any]:
+    """Each model's seconds a run (`costs`), and the further runs that timing it took (`runs`).
+
+    `limits` has the most runs of each model, or is `None`.
+    """
     models = range(len(runner.shipped))
     whole = budget or 5 + sum(batch.seconds for batch in runner.timed.values() if batch.warm)
-    costs, runs = zip(*(_measure(runner, model, whole) for model in models), strict=True)
+    limits = np.full(len(models), np.inf) if limits is None else limits
+    costs, runs = zip(*(_measure(runner, m, whole, limits[m]) for m in models), strict=True)
     return {"costs": [float(cost) + _OVERHEAD for cost in costs], "runs": list(runs)}
 
 
-def _measure(runner: Runner, model: int, whole: float) -> tuple[float, int]:
+def _measure(runner: Runner, model: int, whole: float, limit: float) -> tuple[float, int]:
     batches = [batch for batch in runner.timed.values() if batch.model == model]
     warm = [batch.seconds for batch in batches if batch.warm]
     cost, runs = min((batch.seconds for batch in batches), default=np.inf), 0
@@ -49,7 +53,8 @@ def _measure(runner: Runner, model: int, whole: float) -> tuple[float, int]:
     allowance = _TRIAL_SHARE * whole / len(runner.shipped)
     for size in SIZES[1:]:
         cost = max(cost, _OVERHEAD / 100)
-        if 2 * size * cost > allowance or size > runner.largest_batch(model, cost, whole):
+        affordable = 2 * size * cost <= allowance and 2 * size <= limit / 10
+        if not affordable or size > runner.largest_batch(model, cost, whole):
             break
         cost, before = min(cost, trial(size)), cost
         if cost > before / 2:

@@ -27,6 +27,7 @@ class Shipped:
 
     def __init__(self, model: Model | bytes, index: int, x64: bool) -> None:
         self.model, self.index, self.x64 = model, index, x64
+        self.needs_jax = False
 
     @functools.cached_property
     def _pickled(self) -> bytes:
@@ -72,10 +73,11 @@ class Outcome:
 def run_batch(shipped: Shipped, inputs: Inputs, stop: bool) -> Outcome:
     """Run a model on `inputs`, or with `stop` only as far as the first run that raises."""
     with jax.enable_x64(shipped.x64):
-        model = shipped.load()
+        # A model that cannot be unpickled is no failed run.
+        shipped.load()
         pieces: list[np.ndarray | Failure] = []
         start = time.perf_counter()
-        _attempt(model, shipped.index, inputs, stop, pieces)
+        _attempt(shipped, inputs, stop, pieces)
         end = time.perf_counter()
     widths = {piece.shape[1] for piece in pieces if isinstance(piece, np.ndarray)}
     if len(widths) > 1:
@@ -104,42 +106,43 @@ def time_batch(shipped: Shipped, inputs: Inputs) -> float | None:
     return None if outcome.failure else outcome.end - outcome.start
 
 
-def _attempt(
-    model: Model, index: int, inputs: Inputs, stop: bool, pieces: list[Any], row: int = 0
-) -> bool:
+def _attempt(shipped: Shipped, inputs: Inputs, stop: bool, pieces: list[Any], row: int = 0) -> bool:
     """Append values and failures to `pieces`, and say whether to go on.
 
     A batch that raises is run again in smaller ones, down to the single run at fault.
     """
-    size = len(inputs)
-    if size == 1 or not isinstance(model, PerSample):
+    size, singly = len(inputs), isinstance(shipped.load(), PerSample)
+    if size == 1 or not singly:
         try:
-            values = _call(model, inputs)
+            values = _call(shipped, inputs)
         except Exception as error:
             if size == 1:
                 reason = f"raised {type(error).__name__}: {error}"
                 pieces.append(Failure(row, reason, traceback.format_exc(), error))
                 return not stop
         else:
-            pieces.append(_checked(values, index, size))
+            pieces.append(_checked(values, shipped.index, size))
             return True
-    step = 1 if isinstance(model, PerSample) else max(n for n in SIZES if n < size)
+    step = 1 if singly else max(n for n in SIZES if n < size)
     starts = range(0, size, step)
-    return all(_attempt(model, index, inputs[i : i + step], stop, pieces, row + i) for i in starts)
+    return all(_attempt(shipped, inputs[i : i + step], stop, pieces, row + i) for i in starts)
 
 
-def _call(model: Model, inputs: Inputs) -> Any:
-    function, argument = (
-        (model.function, inputs[0]) if isinstance(model, PerSample) else (model, inputs)
-    )
+def _call(shipped: Shipped, inputs: Inputs) -> Any:
+    model = shipped.load()
+    if isinstance(model, PerSample):
+        model, inputs = model.function, inputs[0]
     try:
         # A copy, because the model may write to its inputs and others run on them too.
-        values = function(argument.copy())
+        values = model(jnp.asarray(inputs) if shipped.needs_jax else inputs.copy())
     except (AttributeError, jax.errors.TracerArrayConversionError) as error:
         # NumPy inputs suit JAX models too, but for `.at` and for indexing by a traced value.
-        if isinstance(error, AttributeError) and error.name != "at":
+        if isinstance(error, AttributeError) and not (
+            isinstance(error.obj, np.ndarray | np.generic) and hasattr(jax.Array, error.name or "")
+        ):
             raise
-        values = function(jnp.asarray(argument))
+        values = model(jnp.asarray(inputs))
+        shipped.needs_jax = True
     # JAX computes in the background, and may fail there.
     return values.block_until_ready() if isinstance(values, jax.Array) else values
 

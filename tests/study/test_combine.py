@@ -173,7 +173,8 @@ def test_a_duplicate_model_lends_all_its_runs():
 
 
 def test_a_constant_is_exact_and_a_rare_event_is_not_taken_for_one():
-    result = gacv.combine(np.full((10, 2), 0.1))
+    with pytest.warns(UserWarning, match="missed a rare event"):
+        result = gacv.combine(np.full((10, 2), 0.1))
     assert result.interval() == (0.1, 0.1)
     table = gaussian(np.random.default_rng(9), {(0, 1): 20, (1,): 1000}, 2)
     table[:, 1] = np.arange(1020) > 1000

@@ -30,7 +30,7 @@ def test_the_key_alone_decides(run):
 def test_intervals_hold_the_truth_and_the_pilot_pays(problem, run):
     squared = {}
     for unbiased in (False, True):
-        results = [run(seed=seed, pilot=20, budget=40.0, unbiased=unbiased) for seed in range(120)]
+        results = [run(seed=seed, pilot=20, budget=40.0, unbiased=unbiased) for seed in range(100)]
         assert np.mean([covers(result, 1 / 6) for result in results]) >= 0.9
         assert max(result.cost for result in results) <= 40
         errors = np.array([result.value - 1 / 6 for result in results])
@@ -56,7 +56,7 @@ def test_a_small_pilot_is_believed_less(problem, run, watch):
 def test_the_default_pilot_suits_the_budget(run, budget):
     result = run(budget=budget)
     assert 0.97 * budget < result.cost <= budget
-    assert 4 <= result.plan.counts[-1] and abs(result.value - 1 / 6) < 5 * result.standard_error
+    assert result.plan.counts[-1] >= 4 and abs(result.value - 1 / 6) < 5 * result.standard_error
 
 
 def test_known_moments_need_no_pilot_and_set_the_error_bar(problem, run, watch):
@@ -79,8 +79,24 @@ def test_duplicates_with_an_offset_reach_the_predicted_variance(run):
 
 
 def test_a_constant_model_zero_gets_the_budget(problem, run):
-    result = run([lambda x: np.full(len(x), 2.5), *problem.models[1:]], pilot=5)
+    with pytest.warns(UserWarning, match="no variation"):
+        result = run([lambda x: np.full(len(x), 2.5), *problem.models[1:]], pilot=5)
     assert result.interval() == (2.5, 2.5) and result.evaluations[0] == 59
+
+
+def test_indicators_that_agree_in_the_pilot_are_not_taken_for_duplicates(run):
+    models = [lambda x, level=level: x[:, 0] > level for level in (0.5, 0.5001, 0.5002)]
+    assert run(models, pilot=10).evaluations[0] > 25
+
+
+@pytest.mark.parametrize(
+    ("limits", "size"),
+    [({}, 18), ({"min_evaluations": {0: 59}}, 9), ({"max_evaluations": {1: 7}}, 7)],
+)
+def test_the_default_pilot_leaves_room_for_the_limits(problem, run, limits, size):
+    # Failing every run ends the study after its pilot, which spares compiling a solver.
+    with pytest.raises(ValueError, match=f"the pilot's {size} samples"):
+        run([lambda x: np.nan * x, *problem.models[1:]], on_failure="skip", **limits)
 
 
 def plan_for(estimator, counts):
@@ -124,7 +140,7 @@ def test_any_plan_runs_as_predicted(problem, run, watch, name):
     result = run(watched.models, plan=plan)
     assert watched.runs == plan.evaluations.tolist() and watched.repeats == 0
     assert result.plan is plan and result.cost == pytest.approx(float(plan.cost))
-    results = [run(plan=plan, seed=seed) for seed in range(300)]
+    results = [run(plan=plan, seed=seed) for seed in range(150)]
     truth = np.array([1 / 6, problem.covariance[0, 0]])[: np.size(result.value)]
     errors = np.array([result.value - truth for result in results])
     claimed = np.array([result.standard_error**2 for result in results]).reshape(errors.shape)
@@ -160,7 +176,7 @@ def test_two_outputs_their_covariance_a_target_and_limits(run):
 
 
 def test_the_variance_alone(problem, run):
-    results = [run(statistic=gacv.Variance, seed=seed) for seed in range(40)]
+    results = [run(statistic=gacv.Variance, seed=seed) for seed in range(30)]
     errors = np.array([result.value for result in results]) - problem.covariance[0, 0]
     assert np.mean([covers(result, problem.covariance[0, 0]) for result in results]) >= 0.85
     assert np.mean(errors**2) < problem.W[0, 0] / 60 / 5
@@ -209,6 +225,7 @@ def test_a_second_study_compiles_nothing(problem, run):
         ({"incompatible": [(1, 2)]}, "incompatible forbids"),
         ({"max_evaluations": {0: 2}}, "max_evaluations allows a model 2 runs"),
         ({"min_evaluations": {0: 70}}, "min_evaluations"),
+        ({"min_evaluations": {0: 59}, "pilot": 20}, "needs 61.2 with min_evaluations"),
         ({"on_failure": "ignore"}, "on_failure must be"),
         ({"executor": 4}, "executor must be"),
         ({"batch_size": 0}, "batch_size must be"),

@@ -1,5 +1,6 @@
 import concurrent.futures
 import multiprocessing
+import os
 import pickle
 import socket
 import subprocess
@@ -26,7 +27,7 @@ def test_threads_and_batch_sizes_change_nothing(problem, run, watch):
     assert run(singly).value == pytest.approx(expected.value, rel=1e-10)
 
 
-def test_processes_and_dask_give_the_same_value_in_the_callers_precision(problem, run):
+def test_processes_and_dask_give_the_same_value_in_the_callers_precision(problem, run, tmp_path):
     distributed = pytest.importorskip("distributed")
     third = jnp.asarray(1 / 3)
     models = [lambda x: 3 * third * jnp.asarray(x)[:, 0] ** 5, *problem.models[1:]]
@@ -37,6 +38,8 @@ def test_processes_and_dask_give_the_same_value_in_the_callers_precision(problem
         with pytest.raises(gacv.FailedRunError, match="ZeroDivisionError") as caught:
             run([lambda x: 1 / 0, *models[1:]], executor=pool)
         assert "Traceback" in caught.value.__notes__[0]
+        with pytest.raises(concurrent.futures.BrokenExecutor):
+            run([lambda x: os._exit(1), *models[1:]], executor=pool, store=tmp_path)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
@@ -54,14 +57,18 @@ def test_a_larger_budget_extends_the_same_samples(run, watch):
 
 
 def test_models_may_write_to_their_inputs_or_need_jax_arrays(problem, run):
+    kinds = []
+
     def writes(x):
         x **= 3
         return x
 
     def needs_jax(x):
+        kinds.append(isinstance(x, jax.Array))
         return x.at[:, 0].get() ** 4
 
     result = run([lambda x: (x**5).squeeze().tolist(), needs_jax, writes])
+    assert kinds.count(False) == 1
     assert result.value == pytest.approx(run().value, rel=1e-9)
 
 

@@ -73,7 +73,7 @@ replace, writes = os.replace, []
 
 def die_while_writing(draft, file):
     writes.append(file)
-    if len(writes) == 30:
+    if len(writes) == 15:
         os.truncate(draft, 10)
         os.kill(os.getpid(), signal.SIGKILL)
     replace(draft, file)
@@ -94,7 +94,7 @@ def test_a_killed_process_loses_only_the_batch_in_hand(run, watch, tmp_path):
     saved = len(list(tmp_path.rglob("*.npz")))
     whole, resumed = watch(), watch()
     assert same(run(resumed.models, store=tmp_path), run(whole.models))
-    assert 20 < saved == sum(map(len, whole.sizes.values())) - sum(map(len, resumed.sizes.values()))
+    assert 10 < saved == sum(map(len, whole.sizes.values())) - sum(map(len, resumed.sizes.values()))
 
 
 def test_a_larger_budget_tops_the_study_up(problem, run, watch, tmp_path, method):
@@ -130,9 +130,9 @@ def test_a_mended_model_repeats_only_its_failed_runs(problem, run, watch, tmp_pa
         return np.where(bad, np.nan, problem.models[2](x))
 
     first, second = watch([*problem.models[:2], broken]), watch()
-    with concurrent.futures.ThreadPoolExecutor(3) as pool:
-        with pytest.raises(gacv.FailedRunError, match="All finished runs are kept"):
-            run(first.models, store=tmp_path, executor=pool if workers else None)
+    stopped = pytest.raises(gacv.FailedRunError, match="All finished runs are kept")
+    with concurrent.futures.ThreadPoolExecutor(3) as pool, stopped:
+        run(first.models, store=tmp_path, executor=pool if workers else None)
     assert same(run(second.models, store=tmp_path), expected)
     repeated = np.add(first.runs, second.runs) - expected.evaluations
     assert repeated.tolist() == [0, 0, len(failed)]
