@@ -18,19 +18,42 @@ Known = Mapping[int, Numbers] | None
 class AbstractStatistic(eqx.Module):
     """A statistic has `width` *entries* per model. Model 0's entries are the targets."""
 
-    num_models: eqx.AbstractVar[int]
     width: eqx.AbstractVar[int]
-    #: The fewest samples that give an estimate.
-    least_samples: eqx.AbstractVar[int]
     #: Whether nothing is known across outputs, as in `Mean.per_output`.
     separable: eqx.AbstractVar[bool]
     #: For every entry, model by model, whether its value is known exactly.
     known: eqx.AbstractVar[tuple[bool, ...]]
-    dtype: eqx.AbstractVar[np.dtype]
+
+    @property
+    @abc.abstractmethod
+    def num_models(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def least_samples(self) -> int:
+        """The fewest samples that give an estimate."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
 
     @abc.abstractmethod
     def moments(self) -> "Moments":
         """The moments, checked and with their rounding errors mended."""
+
+    def _as_moments(
+        self, first: Array, second: Array | None, values: Array, fault: Array
+    ) -> "Moments":
+        finite = jnp.all(jnp.isfinite(values))
+        return Moments(
+            first=first,
+            second=second,
+            values=values.ravel(),
+            fault=jnp.where(finite, fault, np.int32(Fault.NOT_FINITE)),
+            width=self.width,
+            known=self.known,
+            separable=self.separable,
+        )
 
 
 class Moments(AbstractStatistic):
@@ -48,7 +71,7 @@ class Moments(AbstractStatistic):
     fault: Int[Array, ""]
     width: int = eqx.field(static=True)
     known: tuple[bool, ...] = eqx.field(static=True)
-    separable: bool = eqx.field(static=True, default=False)
+    separable: bool = eqx.field(static=True)
 
     @property
     def num_models(self) -> int:
@@ -89,11 +112,15 @@ class Moments(AbstractStatistic):
         q, models = self.width, self.num_models
         first = jnp.einsum("aibi->iab", self.first.reshape(models, q, models, q))
         values = self.values.reshape(models, q).T
-        return Moments(first, None, values, jnp.broadcast_to(self.fault, (q,)), 1, self.known[::q])
-
-
-def with_finite(fault: Int[Array, ""], values: Float[Array, " entries"]) -> Int[Array, ""]:
-    return jnp.where(jnp.all(jnp.isfinite(values)), fault, np.int32(Fault.NOT_FINITE))
+        return Moments(
+            first=first,
+            second=None,
+            values=values,
+            fault=jnp.broadcast_to(self.fault, (q,)),
+            width=1,
+            known=self.known[::q],
+            separable=False,
+        )
 
 
 def count_models(name: str, size: int, outputs: int) -> int:

@@ -43,10 +43,9 @@ def is_staging() -> bool:
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit`. Only an outermost `jit` may have options, so a nested call has none."""
-    nested = eqx.filter_jit(function)
-    outermost = functools.cache(
-        lambda: eqx.filter_jit(function, compiler_options=compiler_options())
-    )
+    jit: Any = eqx.filter_jit  # It passes further keywords on to `jax.jit`.
+    nested = jit(function)
+    outermost = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

@@ -12,7 +12,6 @@ from .base import (
     count_models,
     known_table,
     read_known,
-    with_finite,
 )
 from .checks import check_covariance, check_square, repair
 from .inputs import Numbers, Precision, float_type, read_integer, read_numbers
@@ -126,6 +125,5 @@ class Mean(AbstractStatistic):
 
     def moments(self) -> Moments:
         first, fault = repair(self.covariance, self.width)
-        values = known_table(self.known_means, self.num_models, self.width, self.dtype).ravel()
-        fault = with_finite(fault, values)
-        return Moments(first, None, values, fault, self.width, self.known, self.separable)
+        values = known_table(self.known_means, self.num_models, self.width, self.dtype)
+        return self._as_moments(first, None, values, fault)

@@ -42,7 +42,7 @@ def centred_pilot(values: Numbers, precision: Precision, width: Callable[[int], 
 def sample_covariance(left: Any, right: Any) -> Any:
     """The unbiased covariance of two centred tables, whose first axis is the samples."""
     samples = len(left)
-    product = np.matmul if isinstance(left, np.ndarray) else matmul
+    product: Any = np.matmul if isinstance(left, np.ndarray) else matmul
     return product(left.reshape(samples, -1).T, right.reshape(samples, -1)) / (samples - 1)
 
 

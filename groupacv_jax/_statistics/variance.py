@@ -14,7 +14,6 @@ from .base import (
     count_models,
     known_table,
     read_known,
-    with_finite,
 )
 from .checks import Fault, check_covariance, check_square, first_fault, repair
 from .inputs import Numbers, Precision, float_type, read_integer, read_numbers
@@ -103,8 +102,7 @@ class _AbstractSecondOrder(AbstractStatistic):
         faults = jnp.stack(
             [fault, first_order, jnp.where(impossible, np.int32(Fault.INDEFINITE), fault)]
         )
-        fault = with_finite(first_fault(faults), values)
-        return Moments(first, second, values.ravel(), fault, self.width, self.known)
+        return self._as_moments(first, second, values, first_fault(faults))
 
 
 class Variance(_AbstractSecondOrder):

@@ -75,7 +75,8 @@ def _family(groups: Groups) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.nda
     Returns each generation's parents and new models, and the groups' places among all of them.
     """
     ordered = [tuple(sorted(group)) for group in groups]
-    generations, places, previous = [], {}, {(): 0}
+    generations, places = [], {}
+    previous: dict[tuple[int, ...], int] = {(): 0}
     for size in range(1, max(map(len, groups)) + 1):
         nodes = sorted({group[:size] for group in ordered if len(group) >= size})
         parents = np.array([previous[node[:-1]] for node in nodes], dtype=np.int32)

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._estimators.grouped import MLBLUE
@@ -16,12 +17,14 @@ from .lanes import contract, lanewise
 from .newton import Problem, certified_bound, finish, one_run
 from .projectors import evaluate, factorise, precise_variance, projectors
 from .rounding import Menu, groups_in_use, whole_counts
-from .start import WARM_UP_STEPS, descend_shares, warm_up, with_model_zero
+from .start import WARM_UP_STEPS, Shares, descend_shares, warm_up, with_model_zero
 
 #: The relative gap between variance and bound that a converged plan proves.
 CERTIFIED_GAP = {"float64": 1e-6, "float32": 1e-2}
 #: The gap that the Newton method aims for.
 NEWTON_GAP = {"float64": 1e-10, "float32": 2e-5}
+#: The condition number beyond which some models nearly repeat others.
+DELICATE = 1e6
 
 
 def applies(estimator: MLBLUE, request: Request) -> bool:
@@ -70,6 +73,23 @@ def solve(estimator: MLBLUE, request: Request, method: Method) -> Solution:
     )
 
 
+def _optimise(
+    problem: Problem, method: Method, valid: Bool[Array, " lanes"], delicate: Bool[Array, " lanes"]
+) -> tuple[
+    Shares, Float[Array, "models lanes"], Float[Array, " lanes"], Bool[Array, "groups lanes"]
+]:
+    """The best shares, the v and μ that certify them, and the groups in use."""
+    shares, steps = lax.rsqrt(problem.reach), WARM_UP_STEPS
+    if method != Method():
+        shares, steps = descend_shares(problem, shares, method), 0
+    if not method.polish:
+        v = evaluate(problem.P, problem.counts(shares)).v
+        return shares, v, jnp.zeros_like(v[0]), shares > 1e-3
+    tolerance = NEWTON_GAP[shares.dtype.name]
+    point, _ = finish(problem, *warm_up(problem, shares, steps), tolerance, valid)
+    return point.x, point.dual[:-2], point.dual[-2], groups_in_use(point, delicate)
+
+
 def _kernel(
     groups: Groups,
     integer: bool,
@@ -94,25 +114,15 @@ def _kernel(
     # The Newton method needs an interior, which a budget of exactly one run would not leave.
     problem = Problem(P, least[None] / costs, one_run(bought * (1 + 64 * eps), has_zero))
 
-    delicate = factor.condition > 1e6
-    shares, steps = jnp.sqrt(costs / budget[None]), WARM_UP_STEPS
-    if method != Method():
-        shares, steps = descend_shares(problem, shares, method), 0
-    if method.polish:
-        point, _ = finish(
-            problem, *warm_up(problem, shares, steps), NEWTON_GAP[dtype.name], affordable
-        )
-        shares, in_use = point.x, groups_in_use(point, delicate)
+    delicate = factor.condition > DELICATE
+    shares, v, mu, in_use = _optimise(problem, method, affordable, delicate)
     shares = with_model_zero(shares, one_run(bought * (1 - 32 * eps), has_zero))
     unused = jnp.broadcast_to(~holds.any(axis=1), model_costs.shape)
     relaxed_variance = precise_variance(P, problem.counts(shares), factor.upper, unused)
-    if method.polish:
-        bound = certified_bound(problem, point.dual[:-2], point.dual[-2])
-    else:
-        v = evaluate(P, problem.counts(shares)).v
-        bound, in_use = certified_bound(problem, v, jnp.zeros_like(budget)), shares > 1e-3
+    bound = certified_bound(problem, v, mu)
     doubt = jnp.zeros_like(bound)
     if dtype == jnp.float32:
+        # An error δ in the correlation R leaves it above (1 − δ/λ_min) R, and V scales with it.
         doubt = jnp.minimum(eps * (16 + models * factor.condition), 1)
     bound = jnp.minimum(bound, relaxed_variance) * (1 - doubt) * (1 - 16 * eps)
 

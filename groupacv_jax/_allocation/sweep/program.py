@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array
@@ -37,7 +38,7 @@ class Signature(NamedTuple):
 
 def split_key(leaf: Any) -> tuple[Any, Any]:
     """A leaf as plain numbers, which NumPy can hold, and what `join_key` needs to undo that."""
-    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.random.key_data(leaf), jax.random.key_impl(leaf)
     return leaf, None
 
@@ -54,11 +55,16 @@ def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
     for equation in jaxpr.eqns:
         for inner in jax.tree.leaves(equation.params):
             if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _sizes(getattr(inner, "jaxpr", inner))
+                yield from _sizes(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner)
 
 
 class Program:
     """`fn` as a map from flat lists of arrays to flat lists of arrays."""
+
+    # What tracing finds out about the result: all but its arrays, their tree, and which are keys.
+    _static: Any
+    _structure: Any
+    _keys: list[Any]
 
     def __init__(
         self, fn: Callable[..., Any], signature: Signature, chunk_size: int | None
