@@ -18,7 +18,8 @@ LANES = 32
 #: Tables are padded to these sizes, so that most searches on L models share one compilation.
 _SHELVES, _CHUNKS = 12, 256
 #: A shelf with kinks gets about this many candidates, if it has fewer trees.
-_CANDIDATES = 64
+_CANDIDATES = 128
+_FEWEST_STARTS = 3
 _SORTINGS = ("given", "cost", "correlation")
 
 
@@ -121,7 +122,7 @@ def _starts(parents: np.ndarray, shelf: Shelf, kinks: bool) -> Int[np.ndarray, "
     index, spacing = np.arange(models), min(1.0, 12 / models)
     if not kinks or shelf.trees.closed_form:
         return np.broadcast_to((8 * spacing * index).astype(np.int8), (1, trees, models))
-    number = max((LANES if shelf.trees.ordered else _CANDIDATES) // trees, 2)
+    number = max((LANES if shelf.trees.ordered else _CANDIDATES) // trees, _FEWEST_STARTS)
     noise = scattered(number, 2 * models)[:, None] + scattered(trees, 2 * models)[None] ** 2
     noise, parking = np.split(noise.astype(np.float32) % 1, 2, axis=2)
     if shelf.trees.ordered:
@@ -130,9 +131,10 @@ def _starts(parents: np.ndarray, shelf: Shelf, kinks: bool) -> Int[np.ndarray, "
         logs = np.cumsum(steps, axis=2)
         return (8 * logs * np.minimum(1, 12 / np.maximum(logs[:, :, -1:], 1))).astype(np.int8)
 
-    # The first two starts have every model after its parent, and the others any order.
+    # Two starts have every model after its parent, one goes by cost, and the others are mixed.
     keys = noise + (index > 0)
     keys[:2] = _depths(parents) + index / models
+    keys[2] = index
     logs = 8 * spacing * keys.argsort(axis=2).argsort(axis=2)
     # A model that must run, but does not pay, is best left with one sample. A costly one needs a
     # cheap parent with one sample too, since it runs on its parent's samples.

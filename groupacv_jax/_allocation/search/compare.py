@@ -17,7 +17,7 @@ from ..report import monte_carlo_variance, table
 from ..request import Objective, Request
 from ..status import Status, has_plan
 from .algorithms import ALGORITHMS, read_algorithm
-from .search import search_each
+from .search import Flag, search_each
 
 
 class Row(NamedTuple):
@@ -158,7 +158,7 @@ def compare(
     *,
     budget: Numbers | None = None,
     algorithms: Iterable[str] | None = None,
-    select_models: bool = False,
+    select_models: Flag = False,
     target_variance: Numbers | None = None,
     objective: Objective = "trace",
     target_weights: Numbers | None = None,

@@ -74,6 +74,7 @@ def places(ensemble: Ensemble, candidates: Candidates, turn: Array) -> Float[Arr
     index = _index(models, turn.dtype)
     shuffled = (jnp.where(turn % 2 == 0, index, -index) + turn // 2) % models
     key = jnp.where(ensemble.ordered[None], index, shuffled).astype(counts.dtype)
+    key = jnp.where(candidates.parents < 0, key - models, key)
     key = jnp.where(candidates.fixed, key - models, key)
     counts = jnp.where(ensemble.ordered[None], 0, counts)
     tied = (counts[:, None] == counts[None]) & (key[:, None] < key[None])

@@ -17,6 +17,7 @@ from ..._statistics.base import AbstractStatistic
 from ..._statistics.compiling import compiled
 from ..allocate import prepare, solve_with, with_status
 from ..nonconvex import conclude, unrestricted
+from ..nonconvex.batching import one_at_a_time
 from ..nonconvex.landscape import Landscape, Point, Rated, pick
 from ..nonconvex.optimise import optimise
 from ..nonconvex.starts import WIDTH, starts
@@ -69,6 +70,7 @@ class _Sized(AbstractSampled):
         )
 
 
+@one_at_a_time
 def _solve(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:
     estimator, status = prepare(estimator)
     assert isinstance(estimator, NestedGroupACV)

@@ -25,7 +25,7 @@ from .kernel import (
 Step = Callable[[Ensemble, Candidates, Array], Candidates]
 
 #: The steps for every candidate, for the best of each lane, and after each count is rounded.
-_SCREENING, _SURVIVING, _ROUNDING = 3, {nested_step: 4, block_step: 10}, 2
+_SCREENING, _SURVIVING, _ROUNDING = 5, {nested_step: 6, block_step: 10}, 2
 _BEAM = 8
 _MOST_REFINING = 1000
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array, Bool
 
-from ..._estimators.base import read_costs, read_statistic
+from ..._estimators.base import read_statistic
 from ..._estimators.grouped import MLBLUE, NestedGroupACV
 from ..._estimators.trees import GMF
 from ..._statistics.base import AbstractStatistic
@@ -27,7 +28,9 @@ from .algorithms import (
     read_algorithm,
 )
 from .nested import every_size, search_nested
-from .trees import is_one_mean, search_trees
+from .trees import is_one_mean, may_select, search_trees
+
+Flag = bool | Bool[Array, ""]
 
 
 def search(
@@ -36,7 +39,7 @@ def search(
     *,
     algorithm: str,
     budget: Numbers | None = None,
-    select_models: bool = False,
+    select_models: Flag = False,
     target_variance: Numbers | None = None,
     objective: Objective = "trace",
     target_weights: Numbers | None = None,
@@ -62,7 +65,8 @@ def search(
             of every subset, or `"nested"` for SAOB's groups of the best size on one stream.
         select_models: Whether to try every subset of the models that holds model 0. Otherwise the
             13 tree algorithms run every model, except that `"mfmc"` leaves out those that break
-            its conditions. `"mlblue"` and `"nested"` can always leave groups empty.
+            its conditions. `"mlblue"` and `"nested"` can always leave groups empty. It may be
+            traced, so that a `vmap` over `[False, True]` searches only once.
 
     The other arguments are those of `allocate`.
     """
@@ -88,7 +92,7 @@ def search_each(
     names: Sequence[str],
     statistic: AbstractStatistic,
     costs: Numbers,
-    select_models: bool,
+    select_models: Flag,
     wanted: dict[str, Any],
     how: dict[str, Any],
 ) -> tuple[Request, dict[str, Plan], dict[str, str]]:
@@ -99,10 +103,10 @@ def search_each(
     models = read_statistic(statistic).num_models
     if statistic.dtype == np.float64:
         float_type("double")
-    if not isinstance(select_models, bool | np.bool_):
+    is_flag = getattr(select_models, "dtype", None) == np.bool_ and np.ndim(select_models) == 0
+    if not (is_flag or isinstance(select_models, bool)):
         raise ValueError(f"select_models must be True or False, not {select_models!r:.60}.")
-    known_costs = None if is_traced(costs) else np.asarray(costs)
-    costs = read_costs(costs, models, statistic.dtype) if known_costs is None else costs
+    selects = may_select(select_models)
     if isinstance(wanted["incompatible"], Iterable):
         wanted = wanted | {"incompatible": tuple(wanted["incompatible"])}
     request = read_request(GMF(statistic, costs, np.zeros(models - 1)), **wanted)
@@ -113,9 +117,9 @@ def search_each(
     for name in names:
         try:
             if name in TREE_ALGORITHMS:
-                check_size(name, models, select_models, limit)
-                if not (select_models or known_costs is None or is_traced(wanted["budget"])):
-                    _check_affordable(name, statistic, known_costs, wanted["budget"])
+                check_size(name, models, selects, limit)
+                if not (selects or is_traced((costs, wanted["budget"]))):
+                    _check_affordable(name, statistic, np.asarray(costs, float), wanted["budget"])
                 trees.append(name)
             elif name == "nested":
                 plans[name] = search_nested(_nested(statistic, costs), request, method)
@@ -124,13 +128,13 @@ def search_each(
                 plans[name] = allocate(estimator, **wanted, **how)
         except ValueError as error:
             reasons[name] = str(error)
-    plans |= search_trees(trees, statistic, costs, request, method, bool(select_models))
+    plans |= search_trees(trees, statistic, costs, request, method, select_models)
     for name, plan in list(plans.items()):
         if not is_traced(plan.status) and not has_plan(jax.device_get(plan.status)):
             del plans[name]
             reasons[name] = Status[plan.status]
             conflict = plan.status == Status.conflicting_constraints
-            if conflict and name in TREE_ALGORITHMS and not select_models:
+            if conflict and name in TREE_ALGORITHMS and not selects:
                 reasons[name] += f" Or pass select_models=True: {name} otherwise runs every model."
     return request, plans, reasons
 

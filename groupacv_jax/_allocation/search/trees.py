@@ -14,10 +14,11 @@ from ..._estimators.base import AbstractEstimator
 from ..._estimators.trees import GMF, GRD, AbstractTree
 from ..._statistics.base import AbstractStatistic
 from ..._statistics.compiling import compiled
-from ..._statistics.inputs import Numbers
+from ..._statistics.inputs import Numbers, is_traced
 from ..allocate import prepare, screen, with_status
 from ..derivatives import with_derivatives
 from ..nonconvex import outcome
+from ..nonconvex.landscape import INFEASIBLE
 from ..plan import Plan, Solution, make_plan
 from ..request import Method, Request
 from ..status import Status, earliest
@@ -31,6 +32,11 @@ def is_one_mean(statistic: AbstractStatistic, request: Request, method: Method) 
     plain = statistic.width == 1 and statistic.least_samples == 1 and not any(statistic.known)
     default = method.optimizer is None and method.steps is None and method.polish
     return plain and default and request.budget is not None and not request.constrained
+
+
+def may_select(select_models: bool | Bool[Array, ""]) -> bool:
+    """Whether the subsets of the models have to be searched. A traced flag picks afterwards."""
+    return is_traced(select_models) or bool(select_models)
 
 
 def star(name: str, statistic: AbstractStatistic, costs: Numbers) -> AbstractTree:
@@ -84,7 +90,7 @@ def _plans(
         best = best_of(open_to)
         # A model that ties with its parent is paid for and has no effect: MFMC's conditions fail.
         counts = best.relaxed_counts
-        broken = jnp.any(counts[1:] <= counts[best.parents[1:]]) | ~(best.rank < 1e3)
+        broken = jnp.any(counts[1:] <= counts[best.parents[1:]]) | ~(best.rank < INFEASIBLE / 2)
         best = best_of(open_to | (fallback & broken))
 
         def planted(estimator: AbstractEstimator) -> AbstractEstimator:
@@ -108,7 +114,7 @@ def search_trees(
     costs: Numbers,
     request: Request,
     method: Method,
-    select_models: bool,
+    select_models: bool | Bool[Array, ""],
 ) -> dict[str, Plan]:
     """The best plan of each algorithm. Those that share shelves share the work on them."""
     models, tuned = statistic.num_models, is_one_mean(statistic, request, method)
@@ -123,7 +129,11 @@ def search_trees(
 
     plans = {}
     for family in families.values():
-        own = {name: shelves(name, models, select_models) for kind in family for name in kind}
+        own = {
+            name: shelves(name, models, may_select(select_models))
+            for kind in family
+            for name in kind
+        }
         shared = tuple(sorted({shelf for some in own.values() for shelf in some}))
         for members in family:
             estimator = star(members[0], statistic, costs)
@@ -136,11 +146,13 @@ def search_trees(
                     found = one_mean.search_shelves(*problem, table, nested, request.integer)
                 else:
                     found = general.search_shelves(prepared, safe_request, method, table)
-            open_to, fallback = np.zeros((2, len(members), len(found.rank)), bool)
+            holds = np.zeros((2, len(members), len(found.rank)), bool)
             for row, name in enumerate(members):
                 for shelf in own[name]:
-                    in_reserve = shelf.subsets and not select_models and has_fallback(name, models)
-                    (fallback if in_reserve else open_to)[row, shared.index(shelf)] = True
+                    holds[int(shelf.subsets), row, shared.index(shelf)] = True
+            full, subsets = holds
+            fallback = subsets & np.array([[has_fallback(name, models)] for name in members])
+            open_to = full | (subsets & select_models)
             some = _plans(estimator, request, (prepared, status), found, open_to, fallback)
             plans.update(zip(members, some, strict=True))
     return plans
