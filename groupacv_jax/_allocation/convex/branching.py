@@ -24,13 +24,26 @@ WORTHWHILE = 5e-4
 AMPLE = 20
 
 
-class Node(NamedTuple):
+class Branch(NamedTuple):
     limits: Limits
+    #: The group that this branch has just fixed, and the least count that it could have instead.
+    fixed: Int[Array, ""]
+    lowest: Float[Array, ""]
+
+    @staticmethod
+    def of(limits: Limits) -> "Branch":
+        """A branch that has fixed no group."""
+        return Branch(limits, jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, limits.lower.dtype))
+
+
+class Node(NamedTuple):
+    branch: Branch
     guess: Guess
 
 
 class Task(NamedTuple):
-    root: Node
+    limits: Limits
+    guess: Guess
     #: Whether to solve the root alone, without the second-order term, for its floor.
     convex: Bool[Array, ""]
     whole: Bool[Array, ""]
@@ -46,11 +59,28 @@ class Outcome(NamedTuple):
     feasible: Bool[Array, ""]
 
 
+class _Pool(NamedTuple):
+    """The nodes that wait. When it is full, the least promising gives way."""
+
+    nodes: Node
+    #: The score of each node's parent. It is infinite where a place is empty.
+    promise: Float[Array, " places"]
+
+    def add(self, node: Node, promise: Float[Array, ""], wanted: Bool[Array, ""]) -> "_Pool":
+        place = jnp.where(wanted, jnp.argmax(self.promise), len(self.promise))
+        new = _Pool(node, promise)
+        return jax.tree.map(lambda every, one: every.at[place].set(one, mode="drop"), self, new)
+
+    def take(self, wanted: Bool[Array, ""]) -> tuple["_Pool", Node, Float[Array, ""]]:
+        place = jnp.argmin(self.promise)
+        node, promise = jax.tree.map(lambda every: every[place], self)
+        left = self.promise.at[place].set(jnp.where(wanted, jnp.inf, promise))
+        return self._replace(promise=left), node, promise
+
+
 class _Search(NamedTuple):
     node: Node
-    waiting: Node
-    #: The score of each waiting node's parent. It is infinite where a place is empty.
-    promise: Float[Array, " places"]
+    pool: _Pool
     outcome: Outcome
     solved: Int[Array, ""]
     done: Bool[Array, ""]
@@ -65,7 +95,7 @@ def _assumed_sizes(problem: Problem, counts: Float[Array, " groups"]) -> Float[A
 
 def _children(
     problem: Problem, limits: Limits, relaxed: Relaxed, whole: Bool[Array, ""]
-) -> tuple[Limits, Limits, Bool[Array, ""]]:
+) -> tuple[Branch, Branch, Bool[Array, ""]]:
     """The child to follow, the one to keep, and whether there was anything to decide.
 
     The dearest model with an unsettled group comes first: its runs, and then its groups. Deciding
@@ -84,8 +114,8 @@ def _children(
     prices = point.tangent.cost_price * problem.costs + jnp.maximum(point.tangent.run_prices, 0)
     model = jnp.argmax(jnp.where(jnp.any(unsettled[:, None] & (holds > 0), axis=0), prices, -1))
     runs = matmul(relaxed.counts, problem.holds)[model]
-    fewer = limits._replace(most=limits.most.at[model].set(jnp.floor(runs)))
-    more = limits._replace(least=limits.least.at[model].set(jnp.ceil(runs)))
+    fewer = Branch.of(limits._replace(most=limits.most.at[model].set(jnp.floor(runs))))
+    more = Branch.of(limits._replace(least=limits.least.at[model].set(jnp.ceil(runs))))
     by_runs = select(runs % 1 > 0.5, (more, fewer), (fewer, more))
 
     urgency = jnp.where(undecided, 1 + counts, counts % 1) if problem.second_order else counts % 1
@@ -98,12 +128,23 @@ def _children(
     down = limits._replace(
         lower=limits.lower.at[group].set(below), free=limits.free.at[group].set(False)
     )
-    up = limits._replace(lower=limits.lower.at[index].set(raised))
+    down = Branch(down, group, lower[slot])
+    up = Branch.of(limits._replace(lower=limits.lower.at[index].set(raised)))
     by_group = select(
         counts[slot] - below > 0.2 + 0.3 * problem.second_order, (up, down), (down, up)
     )
     split_runs = fractional(runs) & (runs > limits.least[model]) & (runs < limits.most[model])
     return *select(split_runs, by_runs, by_group), jnp.any(unsettled)
+
+
+def _lowered(branch: Branch) -> tuple[Branch, Bool[Array, ""]]:
+    """The branch with one sample fewer in the group that it fixed, and whether there is one.
+
+    The score only worsens from there on, so this is needed only while `branch` is promising.
+    """
+    limits = branch.limits
+    fewer = limits._replace(lower=limits.lower.at[branch.fixed].add(-1))
+    return branch._replace(limits=fewer), limits.lower[branch.fixed] > branch.lowest
 
 
 def most_nodes(problem: Problem) -> int:
@@ -118,7 +159,8 @@ def branch_and_bound(problem: Problem, task: Task) -> Outcome:
     rounds = jnp.where(task.convex, MOST_ROUNDS, jnp.where(task.whole, 2, 4)).astype(jnp.int32)
 
     def visit(search: _Search) -> _Search:
-        (limits, guess), best = search.node, search.outcome.best
+        (branch, guess), best = search.node, search.outcome.best
+        limits = branch.limits
         step = jnp.broadcast_to(task.whole.astype(dtype), limits.lower.shape)
         exact = (limits.lower > 0) & ~task.convex
         assumed = jnp.where(task.convex, accuracy.many, _assumed_sizes(problem, guess.counts))
@@ -146,36 +188,29 @@ def branch_and_bound(problem: Problem, task: Task) -> Outcome:
         best = select(
             room.possible & (task.whole | ~undecided) & (found.score < best.score), found, best
         )
-        guess = Guess(relaxed.counts, relaxed.next_index, jnp.asarray(0.1, dtype))
+        guess = relaxed.as_guess(problem)
         outcome = Outcome(best, guess, point.floor, point.error, feasible)
         outcome = select(search.solved == 0, outcome, search.outcome)._replace(best=best)
 
-        descend = (
-            feasible & undecided & (jnp.maximum(point.score, point.floor) < best.score - margin)
-        )
-        place = jnp.where(descend, jnp.argmax(search.promise), jnp.argmin(search.promise))
-        resumed = jax.tree.map(lambda nodes: nodes[place], search.waiting)
-        waiting = jax.tree.map(
-            lambda nodes, new: nodes.at[place].set(new), search.waiting, Node(keep, guess)
-        )
-        promise = search.promise.at[place].set(jnp.where(descend, point.score, jnp.inf))
+        promising = feasible & (jnp.maximum(point.score, point.floor) < best.score - margin)
+        descend, pool = promising & undecided, search.pool
+        lowered, can_lower = _lowered(branch)
+        pool = pool.add(Node(lowered, guess), point.score, promising & can_lower)
+        pool = pool.add(Node(keep, guess), point.score, descend)
+        pool, resumed, promise = pool.take(~descend)
         solved = search.solved + 1
-        exhausted = ~descend & ~(search.promise[place] < best.score - margin)
+        exhausted = ~descend & ~(promise < best.score - margin)
         tired = solved >= most_nodes(problem) * jnp.where(jnp.isfinite(best.score), 1, 10)
         node = select(descend, Node(follow, guess), resumed)
-        return _Search(node, waiting, promise, outcome, solved, task.convex | exhausted | tired)
+        return _Search(node, pool, outcome, solved, task.convex | exhausted | tired)
 
     blocks, targets = problem.coefficients.shape
     infinite = jnp.asarray(jnp.inf, dtype)
     covariance = jnp.broadcast_to(jnp.eye(targets, dtype=dtype), (blocks, targets, targets))
-    nothing = Candidate(task.root.limits.lower, covariance, infinite)
-    zero = jnp.zeros((), jnp.int32)
-    start = _Search(
-        task.root,
-        jax.tree.map(lambda x: jnp.broadcast_to(x, (places, *x.shape)), task.root),
-        jnp.full(places, infinite),
-        Outcome(nothing, task.root.guess, -infinite, infinite, jnp.asarray(False)),
-        zero,
-        task.skip,
-    )
+    nothing = Candidate(task.limits.lower, covariance, infinite)
+    root = Node(Branch.of(task.limits), task.guess)
+    nodes = jax.tree.map(lambda x: jnp.broadcast_to(x, (places, *x.shape)), root)
+    outcome = Outcome(nothing, task.guess, -infinite, infinite, jnp.asarray(False))
+    pool, zero = _Pool(nodes, jnp.full(places, infinite)), jnp.zeros((), jnp.int32)
+    start = _Search(root, pool, outcome, zero, task.skip)
     return lax.while_loop(lambda search: ~search.done, visit, start).outcome

@@ -153,6 +153,15 @@ def minimise(
         s = jnp.where(active, jnp.maximum(jnp.abs(values + level * level_row), least), 1)
         return s, jnp.where(active, size * doubt / count / s, 0), level
 
+    def rebalance(s: Array, y: Array) -> tuple[Array, Array]:
+        """Equal limits have one price, the difference of two multipliers. Keep them near it."""
+        pair = y[-2 * models :].reshape(2, models)
+        common, net = jnp.min(pair, axis=0), jnp.abs(pair[0] - pair[1])
+        enough = 10 * (net + y[first_linear] * problem.costs + jnp.sum(s * y) / room.need)
+        excess = jnp.where(capped & (room.need >= room.allowed), jnp.maximum(common - enough, 0), 0)
+        lowered = y.at[-2 * models :].add(-jnp.tile(excess, 2))
+        return jnp.where(lowered < y, s * y / lowered, s), lowered
+
     def assess(x: Array, at: Precisions, values: Array, y: Array) -> tuple[Point, Array]:
         y = y / jnp.sum(y[n:first_linear])
         weights, prices = y[n:first_linear], y[first_linear:]
@@ -211,6 +220,7 @@ def minimise(
         stalled = idle >= jnp.where(best.error < accuracy.accepted, 3, 20)
         done = hopeless | (best.error <= tolerance) | stalled | ~jnp.isfinite(length + dlevel)
         s, y, level = s + length * ds, y + length * dy, level + length * dlevel
+        s, y = rebalance(s, y)
         return _State(s, y, level, length, best, state.steps + 1, idle, done)
 
     s = jnp.ones(len(active), dtype).at[:n].set(start)

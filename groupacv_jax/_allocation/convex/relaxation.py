@@ -25,6 +25,8 @@ class Guess(NamedTuple):
     index: Int[Array, " chosen"]
     #: One for no knowledge of the counts, and less the nearer they are to the optimum.
     doubt: Float[Array, ""]
+    #: The relative rise in cost that a relative rise in precision takes.
+    stiffness: Float[Array, ""]
 
 
 class Relaxed(NamedTuple):
@@ -34,6 +36,12 @@ class Relaxed(NamedTuple):
     point: Point
     #: The working set to go on with.
     next_index: Int[Array, " chosen"]
+
+    def as_guess(self, problem: Problem) -> Guess:
+        doubt = jnp.where(self.point.breach < 0.01, 0.1, 1).astype(self.counts.dtype)
+        stiffness = 1 / (self.point.tangent.cost_price * problem.cost(self.counts))
+        stiffness = jnp.fmin(jnp.maximum(stiffness, 1), problem.accuracy.many**0.5)
+        return Guess(self.counts, self.next_index, doubt, stiffness)
 
 
 def working_size(problem: Problem) -> int:
@@ -69,18 +77,22 @@ def first_guess(problem: Problem, counts: Float[Array, " groups"] | None = None)
     priority = jnp.where(_covering(problem, limits.free), 2, jnp.where(limits.free, priority, -1))
     doubt = jnp.asarray(1 if counts is None else 0.1, holds.dtype)
     counts = limits.lower if counts is None else counts
-    return Guess(counts, _highest(priority, working_size(problem)), doubt)
+    stiffness = jnp.where(jnp.all(jnp.isinf(limits.most)), 1, problem.accuracy.many**0.5)
+    index = _highest(priority, working_size(problem))
+    return Guess(counts, index, doubt, stiffness.astype(holds.dtype))
 
 
-def _start(problem: Problem, room: Room, holds: Array, above: Array, doubt: Array) -> Array:
+def _start(problem: Problem, room: Room, holds: Array, above: Array, guess: Guess) -> Array:
     """Between the guess and equal shares of the cost, with every free group in play."""
     costs, free = matmul(holds, problem.costs), room.free.astype(holds.dtype)
     above = jnp.where(room.free, jnp.maximum(above, 0), 0)
-    spend = room.spare
+    spend, doubt = room.spare, guess.doubt
     if problem.budget is None:
         monte_carlo = problem.costs[0] * jnp.sum(problem.coefficients)
         spend = jnp.where(doubt < 1, matmul(above, costs) + 0.1 * room.spent, monte_carlo)
-        spend = jnp.maximum(spend, matmul(room.need, problem.costs))
+        # Under caps a target can be nearly out of reach. Newton's method finds it from a cost that
+        # is far too high, but not from one that is far too low.
+        spend = jnp.maximum(spend, matmul(room.need, problem.costs)) * guess.stiffness**1.5
     shares = room.allowed / jnp.maximum(matmul(free, holds), 1)
     cap = jnp.min(jnp.where(holds > 0, shares[None], jnp.inf), axis=1)
     even = jnp.minimum(spend / jnp.sum(free) / costs, cap)
@@ -134,7 +146,7 @@ def relax(
             own,
             chosen.holds,
             lambda x: precisions(problem, chosen, base + x, is_exact, sizes),
-            _start(problem, own, chosen.holds, guess.counts[index] - base, guess.doubt),
+            _start(problem, own, chosen.holds, guess.counts[index] - base, guess),
             guess.doubt,
             tolerance,
             jnp.where(partial, jnp.inf, cutoff),
@@ -163,8 +175,7 @@ def relax(
         rough = jnp.fmin(1e-3 * last.point.error, 1e-4)
         goal = jnp.where((done + 1 < rounds) & (rough > 10 * tolerance), rough, tolerance)
         result = solve(guess, goal)
-        doubt = jnp.where(result.point.breach < 0.01, 0.1, 1).astype(lower.dtype)
-        return done + 1, result, Guess(result.counts, result.next_index, doubt), goal
+        return done + 1, result, result.as_guess(problem), goal
 
     blank = zeros_like_result(solve, guess, tolerance)
     blank = blank._replace(

@@ -11,7 +11,7 @@ from ..._estimators.grouped import MLBLUE
 from ..plan import Solution
 from ..request import Method, Request
 from ..status import Status, earliest, unless
-from .branching import Node, Outcome, Task, branch_and_bound
+from .branching import Outcome, Task, branch_and_bound
 from .first_order import descend_counts, unpolished
 from .interior import select, zeros_like_result
 from .precision import in_units
@@ -46,14 +46,14 @@ def _run_stages(
     def run(carry: tuple, stage: Array) -> tuple:
         convex, real, whole = carry
         is_floor, is_whole = stage == int(Stage.FLOOR), stage == int(Stage.WHOLE)
-        root, skip = Node(problem.limits, convex.guess), ~is_floor & ~convex.feasible
+        root, skip = (problem.limits, convex.guess), ~is_floor & ~convex.feasible
         if Stage.REVISE in stages:
             revise, used = stage == int(Stage.REVISE), whole.counts > 0
-            lower = jnp.where(used, jnp.maximum(root.limits.lower, 2), 0)
-            limits = root.limits._replace(lower=lower, free=root.limits.free & used)
-            root = select(revise, Node(limits, first_guess(problem, whole.counts)), root)
+            lower = jnp.where(used, jnp.maximum(problem.limits.lower, 2), 0)
+            limits = problem.limits._replace(lower=lower, free=problem.limits.free & used)
+            root = select(revise, (limits, first_guess(problem, whole.counts)), root)
             skip |= revise & ~(whole.score < real.score)
-        outcome = branch_and_bound(problem, Task(root, is_floor, is_whole, skip))
+        outcome = branch_and_bound(problem, Task(*root, is_floor, is_whole, skip))
         best = outcome.best
         if problem.second_order:
             best = best._replace(score=jnp.where(is_floor, jnp.inf, best.score))
@@ -62,7 +62,7 @@ def _run_stages(
 
     false = jnp.asarray(False)
     blank = zeros_like_result(
-        lambda: branch_and_bound(problem, Task(Node(problem.limits, guess), false, false, false))
+        lambda: branch_and_bound(problem, Task(problem.limits, guess, false, false, false))
     )
     carry = (blank._replace(guess=guess), blank.best, blank.best)
     (convex, real, whole), _ = lax.scan(run, carry, jnp.array(stages, dtype=jnp.int32))
