@@ -148,7 +148,9 @@ def _lowered(branch: Branch) -> tuple[Branch, Bool[Array, ""]]:
 
 
 def most_nodes(problem: Problem) -> int:
-    return 24 + 4 * len(problem.costs) + 2 * problem.coefficients.size
+    """Enough for a dive through every group in use, and more where nodes cost little."""
+    dive = 24 + 4 * len(problem.costs) + 2 * problem.coefficients.size
+    return max(dive, min(1500 // len(problem.holds), 160))
 
 
 def branch_and_bound(problem: Problem, task: Task) -> Outcome:
