@@ -8,6 +8,7 @@ from ..._statistics.factor import matmul, tolerances
 from ..plan import Solution
 from ..request import Method, Request
 from ..status import Status, earliest, unless
+from .batching import one_at_a_time
 from .landscape import INFEASIBLE, Domain, Landscape, Rated
 from .optimise import optimise
 
@@ -15,6 +16,7 @@ from .optimise import optimise
 _TOLERABLE = 1e-2
 
 
+@one_at_a_time
 def solve(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:
     """The best counts found. Any of them may be zero, unless the request says otherwise."""
     landscape = Landscape(estimator, request, unrestricted(estimator.num_counts))

@@ -19,10 +19,15 @@ def one_at_a_time(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> _Result:
+    def call(*positional: Any, **named: Any) -> _Result:
         if jax.default_backend() != "cpu":
-            return function(*arguments)
-        arrays, static = eqx.partition(arguments, eqx.is_array)
-        return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
+            return function(*positional, **named)
+        arrays, static = eqx.partition((positional, named), eqx.is_array)
+
+        def one(arrays: Any) -> _Result:
+            positional, named = eqx.combine(arrays, static)
+            return function(*positional, **named)
+
+        return sequential_vmap(one)(arrays)
 
     return call

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..request import Method
 from .landscape import INFEASIBLE, Landscape, Point, Rated, better, pick, select
-from .rounding import branches, seed, unrounded
+from .rounding import branches, seed, shortlist, unrounded
 from .starts import CLOSE, WIDTH, descended, moves, neighbours, starts
 
 
@@ -69,7 +69,8 @@ def optimise(
             # The finish only judges the descent, and stands in if that broke a constraint.
             judged = unpolished._replace(converged=unpolished.rank <= found.rank + CLOSE)
             found = select(finished, better(judged, found, by=INFEASIBLE / 2), found)
-        exploring = _Progress(turn + 1, last_gain, found, finished, seed(found))
+        beam = shortlist(beam, rated) if method.polish and request.integer else seed(found)
+        exploring = _Progress(turn + 1, last_gain, found, finished, beam)
         return select(rounding, state._replace(beam=rated), exploring)
 
     def unfinished(state: _Progress) -> Bool[Array, ""]:

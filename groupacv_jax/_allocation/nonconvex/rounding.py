@@ -42,6 +42,15 @@ def seed(relaxed: Rated) -> Rated:
     return beam._replace(rank=jnp.where(jnp.arange(WIDTH) == 0, beam.rank, jnp.inf))
 
 
+def shortlist(beam: Rated, found: Rated) -> Rated:
+    """The best distinct optima of both. With few samples, a runner-up often rounds better."""
+    both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), beam, found)
+    used, rank = both.point.used, both.rank
+    same = jnp.all(used[:, None] == used[None], axis=2) & (abs(rank[:, None] - rank[None]) < 1e-6)
+    rank = jnp.where(jnp.any(jnp.tril(same, -1), axis=1), jnp.inf, rank)
+    return pick(both._replace(rank=rank), jnp.argsort(rank)[:WIDTH])
+
+
 def branches(landscape: Landscape, beam: Rated) -> tuple[Point, Bool[Array, " beam"]]:
     """Both branches of each of the better half of `beam`, and which of them are dead."""
     lanes = jnp.arange(WIDTH)

@@ -80,7 +80,7 @@ class Comparison(eqx.Module):
         """The targets' variances as one number that grows in proportion to them."""
         request = self._request
         weights = np.asarray(request.target_weights)
-        if np.ndim(request.target_variance):
+        if request.target_variance is not None and request.target_variance.ndim:
             return np.max(variances / np.asarray(request.target_variance))
         weighted = (weights * variances)[weights > 0]
         if request.objective == "logdet":

@@ -67,18 +67,23 @@ def search_shelves(
         nothing = Point(jnp.ones(marks.shape, dtype), marks, marks)
         survivors = marks.astype(jnp.int32), nothing, jnp.full(LANES, jnp.inf, dtype)
         survivors = lax.fori_loop(jnp.zeros_like(last), last + 1, screen, survivors)
-        parents, point, _ = jax.tree.map(lambda leaf: leaf[jnp.argmin(survivors[2])], survivors)
-        best = landscape(parents)
-        relaxed, whole = optimise(best, method, point)
-        assert isinstance(best.estimator, AbstractTree)
-        found = Found(
-            best.estimator._parent,
-            whole.point.counts,
-            relaxed.point.counts,
-            whole.rank,
-            relaxed.converged,
-        )
-        return jax.tree.map(lambda every, one: every.at[shelf].set(one), results, found)
+        trees, points, merits = survivors
+        # Rounding can reverse the order of two trees, so the runner-up is solved too.
+        first = jnp.argmin(merits)
+        others = jnp.where(jnp.all(trees == trees[first][None], axis=1), jnp.inf, merits)
+        finalists = jnp.stack([first, jnp.argmin(others)])
+
+        def solve(finalist: Array, results: Found) -> Found:
+            parents, point = jax.tree.map(lambda leaf: leaf[finalists[finalist]], (trees, points))
+            here = landscape(parents)
+            relaxed, whole = optimise(here, method, point)
+            assert isinstance(here.estimator, AbstractTree)
+            counts = whole.point.counts, relaxed.point.counts
+            found = Found(here.estimator._parent, *counts, whole.rank, relaxed.converged)
+            updated = jax.tree.map(lambda every, one: every.at[shelf].set(one), results, found)
+            return select(whole.rank < results.rank[shelf], updated, results)
+
+        return lax.fori_loop(0, jnp.where(jnp.min(others) < jnp.inf, 2, 1), solve, results)
 
     shelves = len(catalogue.sorting)
     counts = jnp.ones((shelves, models), dtype)

@@ -42,6 +42,9 @@ class _Sized(AbstractSampled):
     costs: Float[Array, " models"]
     size: Int[Array, ""]
 
+    def __init__(self, statistic: AbstractStatistic, costs: Array, size: Array) -> None:
+        self.statistic, self.costs, self.size = statistic, costs, size
+
     @property
     def groups(self) -> Groups:
         return saob_groups(self.num_counts, self.num_counts)
@@ -52,7 +55,7 @@ class _Sized(AbstractSampled):
 
     def _holds(self) -> Bool[Array, "groups models"]:
         index = np.arange(self.num_counts, dtype=np.int32)
-        return membership(self.groups, len(index)) & (index[None] - index[:, None] < self.size)
+        return (self.size > index[None] - index[:, None]) & membership(self.groups, len(index))
 
     def _overlap(self, counts: Float[Array, " groups"]) -> Float[Array, "groups groups"]:
         return nested_overlap(counts)

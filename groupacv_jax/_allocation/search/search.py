@@ -133,7 +133,7 @@ def search_each(
         if not is_traced(plan.status) and not has_plan(jax.device_get(plan.status)):
             del plans[name]
             reasons[name] = Status[plan.status]
-            conflict = plan.status == Status.conflicting_constraints
+            conflict = plan.status in (Status.conflicting_constraints, Status.target_unreachable)
             if conflict and name in TREE_ALGORITHMS and not selects:
                 reasons[name] += f" Or pass select_models=True: {name} otherwise runs every model."
     return request, plans, reasons

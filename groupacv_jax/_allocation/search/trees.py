@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from ..._estimators.base import AbstractEstimator
 from ..._estimators.trees import GMF, GRD, AbstractTree
@@ -73,8 +73,8 @@ def _plans(
     request: Request,
     harmless: tuple[AbstractTree, Status],
     found: Found,
-    open_to: Bool[Array, "algorithms shelves"],
-    fallback: Bool[Array, "algorithms shelves"],
+    open_to: Bool[ArrayLike, "algorithms shelves"],
+    fallback: Bool[ArrayLike, "algorithms shelves"],
 ) -> list[Plan]:
     """Each algorithm's plan: the best on the shelves that are `open_to` it."""
     screened, safe_request, _ = screen(estimator, request)
@@ -104,8 +104,8 @@ def _plans(
         solution = with_derivatives(_carried, planted(screened), solved)
         return make_plan(planted(estimator), safe_request, solution)
 
-    plans = jax.vmap(plan)(open_to, fallback)
-    return [jax.tree.map(lambda leaf, k=k: leaf[k], plans) for k in range(len(open_to))]
+    plans = jax.vmap(plan)(jnp.asarray(open_to), jnp.asarray(fallback))
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], plans) for k in range(len(plans.ok))]
 
 
 def search_trees(
@@ -135,11 +135,12 @@ def search_trees(
             for name in kind
         }
         shared = tuple(sorted({shelf for some in own.values() for shelf in some}))
+        found = None
         for members in family:
             estimator = star(members[0], statistic, costs)
             prepared, safe_request, status = _harmless(estimator, request)
             nested = isinstance(estimator, GMF)
-            if members is family[0]:
+            if found is None:
                 table = catalogue(shared, models, nested)
                 if tuned:
                     problem = prepared.statistic, prepared.costs, safe_request.budget
