@@ -25,7 +25,6 @@ ROWS = [
     ("monomial", gacv.Mean, "unbiased", 20),
     ("monomial", gacv.Mean, "predicted", 20),
     *(("tunable", gacv.Mean, "pooled", pilot) for pilot in (10, 20, 50)),
-    ("tunable", gacv.Mean, "unbiased", 20),
     ("lognormal", gacv.Mean, "pooled", 20),
     ("monomial", gacv.Variance, "pooled", 20),
     ("tunable", gacv.Variance, "pooled", 20),

@@ -25,8 +25,13 @@ from .targets import Targets
 SPARE_SAMPLES = 3
 
 
-def pooled_fit(tallies: Tallies, known: Float[np.ndarray, "models width"]) -> Fit:
-    """The estimate from samples that were drawn independently. `known` is NaN where unknown."""
+def pooled_fit(
+    tallies: Tallies, known: Float[np.ndarray, "models width"], *, adapted: bool = False
+) -> Fit:
+    """The estimate from samples that were drawn independently. `known` is NaN where unknown.
+
+    `adapted` says that the numbers of samples were planned from some of these same samples.
+    """
     groups = [tallies[pattern] for pattern in sorted(tallies)]
     runs = np.zeros(len(known), int)
     for tally in groups:
@@ -40,12 +45,12 @@ def pooled_fit(tallies: Tallies, known: Float[np.ndarray, "models width"]) -> Fi
         )
     targets = groups[0].targets
     if targets.width == 1 or runs[0] >= targets.runs_to_join(int(np.count_nonzero(runs))):
-        return _Regression(groups, runs, known, np.arange(targets.width)).fit()
-    fits = [_alone(groups, runs, known, entry) for entry in range(targets.width)]
+        return _Regression(groups, runs, known, np.arange(targets.width)).fit(adapted)
+    fits = [_alone(groups, runs, known, entry).fit(adapted) for entry in range(targets.width)]
     return Fit(*map(np.concatenate, zip(*fits, strict=True)))
 
 
-def _alone(groups: list[Tally], runs: np.ndarray, known: np.ndarray, entry: int) -> Fit:
+def _alone(groups: list[Tally], runs: np.ndarray, known: np.ndarray, entry: int) -> "_Regression":
     """One target, from the same entry of the other models only."""
     whole = groups[0].targets
     feature = int(whole.entries[entry])
@@ -56,7 +61,7 @@ def _alone(groups: list[Tally], runs: np.ndarray, known: np.ndarray, entry: int)
         outputs, kind = sorted(set(pair)), Variance
     groups = [tally.of_outputs(outputs, Targets(kind, len(outputs))) for tally in groups]
     # Of two outputs' three products, the mixed one is in the middle.
-    return _Regression(groups, runs, known[:, [entry]], np.array([len(outputs) - 1])).fit()
+    return _Regression(groups, runs, known[:, [entry]], np.array([len(outputs) - 1]))
 
 
 class _Link(NamedTuple):
@@ -183,7 +188,7 @@ class _Regression:
         whitener = rows[:, last] / np.sqrt(np.where(varies, variance, spread))[..., None]
         return _Equations(whitener, estimates, part[:, 0])
 
-    def fit(self) -> Fit:
+    def fit(self, adapted: bool) -> Fit:
         fitted = []
         design = np.zeros((len(self.links), self.width, len(self.free)))
         data = np.zeros((len(self.links), self.width))
@@ -204,11 +209,15 @@ class _Regression:
 
         support = np.array([self._samples(tally.models) for tally in self.groups])
         few = support <= MOST_KEPT
-        parts = (
-            self._jackknife(few, fitted, basis, solution)
-            * (1 - 1 / np.maximum(support, 2))[:, None]
-        )
+        squares, fourths = self._jackknife(few, fitted, basis, solution)
+        parts = squares * self.spread[: self.width] * (1 - 1 / np.maximum(support, 2))[:, None]
         parts += self._linearised(~few, fitted, basis)
+        if adapted:
+            # A pilot that happens to vary little is diluted by fewer later samples, which biases
+            # the variance low. Counts grow as its root, so the bias is half its relative variance.
+            noise = np.sum(fourths - squares**2 / self.sizes[:, None], axis=0)
+            total = np.sum(parts / self.spread[: self.width], axis=0)
+            parts *= 1 + noise / np.where(total > 1e-100, total, np.inf) ** 2 / 2
         used = np.zeros(len(self.groups))
         for link in self.links:
             used[link.own] = np.maximum(used[link.own], (len(link.models) - 1) * self.width + 1)
@@ -217,8 +226,11 @@ class _Regression:
 
     def _jackknife(
         self, chosen: np.ndarray, fitted: list[_Equations], basis: np.ndarray, solution: np.ndarray
-    ) -> Float[np.ndarray, "groups width"]:
-        """For the `chosen` groups, the squared changes from deleting each sample and refitting."""
+    ) -> Float[np.ndarray, "2 groups width"]:
+        """The changes from deleting each sample of the `chosen` groups and refitting.
+
+        Returns each group's sums of their squares and fourth powers, in standard deviations.
+        """
         group = np.repeat(np.flatnonzero(chosen), self.sizes[chosen])
         u = np.zeros((len(group), self.grams.shape[1]))
         for index in np.flatnonzero(chosen):
@@ -244,9 +256,11 @@ class _Regression:
             without = self._equations(link, deleted, link.own[group[rows]])
             system[rows] += normal(without, at) - normal(whole, at)
         changes = np.linalg.solve(system[..., :-1] + RESOLUTION * np.eye(size), system[..., -1:])
-        parts = np.zeros((len(self.groups), self.width))
-        np.add.at(parts, group, (changes[..., 0] @ basis[: self.width].T) ** 2)
-        return parts
+        squares = (changes[..., 0] @ basis[: self.width].T) ** 2 / self.spread[: self.width]
+        sums = np.zeros((2, len(self.groups), self.width))
+        np.add.at(sums[0], group, squares)
+        np.add.at(sums[1], group, squares**2)
+        return sums
 
     def _linearised(
         self, chosen: np.ndarray, fitted: list[_Equations], basis: np.ndarray

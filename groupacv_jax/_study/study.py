@@ -130,7 +130,7 @@ class Study:
         for stream in sorted(self._tallies):
             for tally in self._tallies[stream].values():
                 add(pooled, tally)
-        return pooled_fit(pooled, known), plan
+        return pooled_fit(pooled, known, adapted=True), plan
 
     def spent(self, budget: float | None, plan: Plan) -> float:
         """The cost of all runs. Summed in another order, one at the budget can be an ulp above."""

@@ -20,7 +20,8 @@ def test_the_cost_is_that_of_the_runs_and_the_value_uses_them_all(problem, run, 
     assert 59.9 < result.cost == pytest.approx(watched.runs @ problem.costs) and result.cost <= 60
     combined = gacv.combine(watched.table(problem.models))
     assert result.value == pytest.approx(combined.value, rel=1e-9)
-    assert result.standard_error == pytest.approx(combined.standard_error, rel=1e-6)
+    # Only `estimate` knows that the counts were planned from the pilot, and allows for it.
+    assert 1 < result.standard_error / combined.standard_error < 1.5**0.5
 
 
 def test_the_key_alone_decides(run):
