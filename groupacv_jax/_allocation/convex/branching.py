@@ -101,7 +101,7 @@ def _children(
     The dearest model with an unsettled group comes first: its runs, and then its groups. Deciding
     the runs first stops a fraction from moving on to one similar group after another.
     """
-    index, holds, point = relaxed.chosen.index, relaxed.chosen.holds, relaxed.point
+    index, holds, point = relaxed.chosen.indices, relaxed.chosen.holds, relaxed.point
     lower, near = limits.lower[index], 30 * problem.accuracy.accepted
     counts = lower + jnp.where(point.stays, point.x, 0)
 

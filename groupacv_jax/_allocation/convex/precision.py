@@ -20,7 +20,7 @@ from .problem import Problem, all_bases
 class WorkingSet(NamedTuple):
     """The groups that may change, and the fixed information of the paid groups outside them."""
 
-    index: Int[Array, " chosen"]
+    indices: Int[Array, " chosen"]
     holds: Float[Array, "chosen models"]
     bases: Float[Array, "chosen blocks rows entries"] | None
     outside: Float[Array, "blocks entries entries"] | None
@@ -114,7 +114,7 @@ def precisions(
     """A group that is not `exact` has the second-order term of `assumed` samples at any count."""
     bases, sizes = chosen.bases, jnp.where(exact, jnp.maximum(counts, 2), assumed)
     if bases is None:
-        bases = all_bases(problem.whitened, problem.entries[chosen.index], sizes)
+        bases = all_bases(problem.whitened, problem.entries[chosen.indices], sizes)
     Z, root, inverse = _whiten_information(problem, chosen, bases, counts)
     covariance = matmul(root.mT, root)
     r = root * jnp.sqrt(problem.coefficients)[:, None]

@@ -22,7 +22,7 @@ MOST_ROUNDS = 200
 class Guess(NamedTuple):
     counts: Float[Array, " groups"]
     #: The working set.
-    index: Int[Array, " chosen"]
+    indices: Int[Array, " chosen"]
     #: One for no knowledge of the counts, and less the nearer they are to the optimum.
     doubt: Float[Array, ""]
     #: The relative rise in cost that a relative rise in precision takes.
@@ -103,15 +103,15 @@ def _renewed(
     problem: Problem, room: Room, chosen: WorkingSet, point: Point, slopes: Array, lower: Array
 ) -> Int[Array, " chosen"]:
     """Swap the members that are furthest from paying their way for the outsiders that best do."""
-    size, tangent = len(chosen.index), point.tangent
+    size, tangent = len(chosen.indices), point.tangent
     gain = slopes + matmul(problem.holds, jnp.maximum(-tangent.run_prices, 0))
     price = matmul(
         problem.holds, tangent.cost_price * problem.costs + jnp.maximum(tangent.run_prices, 0)
     )
     merit = jnp.where(room.free, jnp.nan_to_num(gain / (gain + price)), -1)
-    member = _marked(chosen.index, len(slopes))
+    member = _marked(chosen.indices, len(slopes))
     entering = _marked(_highest(jnp.where(member, -1, merit), size // 3), len(slopes))
-    used = jnp.zeros_like(member).at[chosen.index].set(point.stays)
+    used = jnp.zeros_like(member).at[chosen.indices].set(point.stays)
     kept = used | (lower > problem.limits.lower) | _covering(problem, room.free)
     rank = jnp.where(kept, 6, jnp.where(entering & (merit > 0.5), 4, jnp.where(member, 2, 0)))
     return _highest(rank.astype(merit.dtype) + merit, size)
@@ -129,13 +129,13 @@ def relax(
     rounds: Int[Array, ""],
 ) -> Relaxed:
     """Solve to `tolerance`, for at most `rounds` working sets. See `precisions` and `minimise`."""
-    lower, partial = limits.lower, len(guess.index) < len(limits.lower)
+    lower, partial = limits.lower, len(guess.indices) < len(limits.lower)
     bases = problem.bases
     if bases is None and partial:
         bases = all_bases(problem.whitened, problem.entries, jnp.where(exact, lower, assumed))
 
     def solve(guess: Guess, tolerance: Array) -> Relaxed:
-        index = guess.index
+        index = guess.indices
         chosen, own = (
             working_set(problem, index, bases, lower),
             room._replace(free=room.free[index]),
@@ -158,14 +158,14 @@ def relax(
             price = least_price(problem, room, problem.holds, slopes, point.tangent)
             point = point._replace(floor=floor(problem, room, point.tangent, price))
             index = _renewed(problem, room, chosen, point, slopes, lower)
-        return Relaxed(lower.at[chosen.index].add(point.x), chosen, point, index)
+        return Relaxed(lower.at[chosen.indices].add(point.x), chosen, point, index)
 
     if not partial:
         return solve(guess, tolerance)
 
     def unfinished(state: tuple) -> Array:
         done, last, _, goal = state
-        changed = jnp.any(~_marked(last.chosen.index, len(lower))[last.next_index])
+        changed = jnp.any(~_marked(last.chosen.indices, len(lower))[last.next_index])
         open_gap = ~(last.point.error <= 10 * tolerance) & (changed | (goal > tolerance))
         return (done == 0) | ((done < rounds) & open_gap & ~(last.point.floor >= cutoff))
 

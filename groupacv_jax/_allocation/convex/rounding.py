@@ -64,7 +64,7 @@ def apportion(
     limits, holds, costs = problem.limits, chosen.holds, problem.costs
     group_costs, used = matmul(holds, costs), x > 0
     order = jnp.argsort(jnp.where(used, -group_costs, group_costs))
-    permitted = limits.free[chosen.index]
+    permitted = limits.free[chosen.indices]
     budget = budget * (1 + 2 * problem.accuracy.eps)
 
     def runs_of(counts: Array) -> Array:
@@ -124,7 +124,7 @@ def finish(
     """
     accuracy, lower, has_budget = (
         problem.accuracy,
-        limits.lower[chosen.index],
+        limits.lower[chosen.indices],
         problem.budget is not None,
     )
     pure = jnp.where(stays | (whole & (x >= 1)), x, 0)
@@ -162,4 +162,4 @@ def finish(
     nothing = Candidate(lower, jnp.zeros((blocks, targets, targets), x.dtype), jnp.zeros_like(cost))
     start = (0, jnp.asarray(accuracy.accepted, x.dtype), nothing, jnp.asarray(True))
     found = lax.while_loop(lambda state: state[3], attempt, start)[2]
-    return found._replace(counts=limits.lower.at[chosen.index].set(found.counts))
+    return found._replace(counts=limits.lower.at[chosen.indices].set(found.counts))

@@ -36,24 +36,25 @@ class Stage(enum.IntEnum):
 
 
 def _run_stages(
-    problem: Problem, start: Float[Array, " groups"] | None, integer: bool
+    problem: Problem, descended: Float[Array, " groups"] | None, integer: bool
 ) -> tuple[Outcome, Candidate, Candidate]:
     """The convex problem's outcome, the best real counts and the best whole counts."""
-    guess = first_guess(problem, start)
+    guess = first_guess(problem, descended)
     stages = [Stage.FLOOR, *[Stage.SUPPORT] * problem.second_order, *[Stage.WHOLE] * integer]
     stages += [Stage.REVISE] * (problem.second_order and integer)
 
     def run(carry: tuple, stage: Array) -> tuple:
         convex, real, whole = carry
         is_floor, is_whole = stage == int(Stage.FLOOR), stage == int(Stage.WHOLE)
-        root, skip = (problem.limits, convex.guess), ~is_floor & ~convex.feasible
+        limits, start, skip = problem.limits, convex.guess, ~is_floor & ~convex.feasible
         if Stage.REVISE in stages:
             revise, used = stage == int(Stage.REVISE), whole.counts > 0
             lower = jnp.where(used, jnp.maximum(problem.limits.lower, 2), 0)
-            limits = problem.limits._replace(lower=lower, free=problem.limits.free & used)
-            root = select(revise, (limits, first_guess(problem, whole.counts)), root)
+            support = limits._replace(lower=lower, free=limits.free & used)
+            limits = select(revise, support, limits)
+            start = select(revise, first_guess(problem, whole.counts), start)
             skip |= revise & ~(whole.score < real.score)
-        outcome = branch_and_bound(problem, Task(*root, is_floor, is_whole, skip))
+        outcome = branch_and_bound(problem, Task(limits, start, is_floor, is_whole, skip))
         best = outcome.best
         if problem.second_order:
             best = best._replace(score=jnp.where(is_floor, jnp.inf, best.score))
@@ -68,7 +69,7 @@ def _run_stages(
     (convex, real, whole), _ = lax.scan(run, carry, jnp.array(stages, dtype=jnp.int32))
     if not integer:
         return convex, real, real
-    return convex, select(jnp.isfinite(real.score), real, whole), whole
+    return convex, select(real.score < whole.score, real, whole), whole
 
 
 def _failure(problem: Problem, request: Request) -> Status:
