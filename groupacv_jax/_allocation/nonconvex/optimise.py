@@ -61,6 +61,9 @@ def optimise(
         rated = rated._replace(rank=jnp.where(dead, jnp.inf, rated.rank))
 
         found = better(relaxed, pick(rated, jnp.argmin(rated.rank)), by=landscape.slack)
+        # Where several kinks meet, one descent may still crawl at an optimum that another reached.
+        confirms = rated.converged & (rated.rank <= found.rank + 30 * landscape.slack)
+        found = found._replace(converged=found.converged | jnp.any(confirms))
         last_gain = jnp.where((turn < rounds) | (found.rank < relaxed.rank), turn, last_gain)
         finished = (turn >= rounds - 1) & (
             turn >= jnp.minimum(last_gain + patience, 4 * patience + 4)

@@ -1,5 +1,6 @@
 """The search for one mean within a budget: screen every tree, then round and refine the best."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -24,10 +25,14 @@ from .kernel import (
 
 Step = Callable[[Ensemble, Candidates, Array], Candidates]
 
-#: The steps for every candidate, for the best of each lane, and after each count is rounded.
-_SCREENING, _SURVIVING, _ROUNDING = 5, {nested_step: 6, block_step: 10}, 2
+#: The steps for every candidate, after each count is rounded, and for the best of each lane.
+_SCREENING, _ROUNDING = 5, 2
+_SURVIVING: dict[Step, int] = {nested_step: 6, block_step: 10}
 _BEAM = 8
+#: For each lane of the beam, the member that it continues, and whether it is the upper branch.
+_HALVES, _UP = np.divmod(np.arange(_BEAM), 2)
 _MOST_REFINING = 1000
+_DEMOTION = 1e3
 
 
 def _advance(step: Step, ensemble: Ensemble, start: Candidates, steps: Array | int) -> Candidates:
@@ -46,23 +51,28 @@ def _take(candidates: Candidates, lanes: Array) -> Candidates:
     return jax.tree.map(lambda leaf: leaf.at[..., lanes].get(mode="promise_in_bounds"), candidates)
 
 
+def _ahead(merit: Float[Array, " lanes"]) -> Bool[Array, "lanes lanes"]:
+    """Whether one lane (row) comes before another (column)."""
+    earlier = np.triu(np.ones((len(merit), len(merit)), bool), 1)
+    return (merit[:, None] < merit[None]) | ((merit[:, None] == merit[None]) & earlier)
+
+
 def _best(merit: Float[Array, " lanes"], places: np.ndarray) -> Int[Array, " places"]:
     """The lanes that come in these places. For so few, counting is faster than sorting."""
     lane = np.arange(len(merit), dtype=np.int32)
-    ahead = (merit[:, None] < merit[None]) | (
-        (merit[:, None] == merit[None]) & (lane[:, None] < lane)
-    )
-    place = jnp.sum(ahead, axis=0, dtype=jnp.int32)
+    place = jnp.sum(_ahead(merit), axis=0, dtype=jnp.int32)
     return jnp.sum(jnp.where(place[:, None] == places.astype(np.int32)[None], lane[:, None], 0), 0)
 
 
 def _distinct(candidates: Candidates) -> Float[Array, " lanes"]:
-    """The variances, with infinity for all but the best lane of each tree."""
-    parents, variance = candidates.parents, candidates.variance
-    same = jnp.all(parents[:, :, None] == parents[:, None], axis=0)
-    earlier = np.triu(np.ones((LANES, LANES), bool), 1)
-    ahead = (variance[:, None] < variance[None]) | ((variance[:, None] == variance[None]) & earlier)
-    return jnp.where(jnp.any(same & ahead, axis=0), jnp.inf, variance)
+    """Merits that put each tree's best lane first, then its other orders of counts, then copies."""
+    parents, counts, _, variance = candidates
+    below = jnp.sum(counts[:, None] < counts[None], axis=0)
+    same_tree = jnp.all(parents[:, :, None] == parents[:, None], axis=0)
+    same_order = same_tree & jnp.all(below[:, :, None] == below[:, None], axis=0)
+    ahead = _ahead(variance)
+    merit = jnp.where(jnp.any(same_tree & ahead, axis=0), _DEMOTION * variance, variance)
+    return jnp.where(jnp.any(same_order & ahead, axis=0), jnp.inf, merit)
 
 
 def _swapped(ensemble: Ensemble, survivors: Candidates) -> Candidates:
@@ -110,30 +120,58 @@ def _screen(step: Step, ensemble: Ensemble, catalogue: Catalogue, shelf: Array) 
     return lax.fori_loop(jnp.zeros_like(passes), passes, visit, load(jnp.zeros_like(passes)))
 
 
-def _round(step: Step, ensemble: Ensemble, survivors: Candidates) -> Candidates:
+def _branched(step: Step, ensemble: Ensemble, beam: Candidates) -> Candidates:
+    """The better half of the beam, each with one more count fixed, below and above."""
+    beam, up = _take(beam, _best(beam.variance, _HALVES)), _UP.astype(beam.counts.dtype)
+    if step is nested_step:
+        urgency = -places(ensemble, beam, jnp.zeros((), jnp.int32))
+    else:
+        urgency = block_prices(ensemble, beam.parents)
+    first = lax.argmax(jnp.where(beam.fixed, -jnp.inf, urgency), 0, jnp.int32)
+    chosen = (np.arange(len(urgency), dtype=np.int32)[:, None] == first[None]) & ~beam.fixed
+    counts = jnp.where(chosen, jnp.floor(beam.counts) + up[None], beam.counts)
+    fixed = beam.fixed | chosen
+    if step is nested_step:
+        counts = jnp.where(fixed, counts, jnp.maximum(counts, highest_fixed(counts, fixed)))
+    # With nothing left to fix, the upper branch would only repeat the lower.
+    repeats = ~jnp.any(chosen, axis=0) & (up > 0)
+    return Candidates(beam.parents, counts, fixed, jnp.where(repeats, jnp.inf, beam.variance))
+
+
+def _traded(ensemble: Ensemble, beam: Candidates) -> Candidates:
+    """The best whole plan, with its top count kept or raised, and a lower one taking the rest.
+
+    Nested counts are fixed from the smallest up, and the last need not be the cheapest.
+    """
+    beam = _take(beam, _best(beam.variance, 0 * _HALVES))
+    place, dtype = places(ensemble, beam, jnp.zeros((), jnp.int32)), beam.counts.dtype
+    top, lower = len(place) - 1, (len(place) - 1 - _HALVES).astype(dtype)[None]
+    counts = jnp.where(place == top, beam.counts + _UP.astype(dtype)[None], beam.counts)
+    runs = jnp.maximum(counts, jnp.take_along_axis(counts, jnp.maximum(beam.parents, 0), axis=0))
+    costs, taking = jnp.where(beam.parents >= 0, ensemble.costs, 0), place == lower
+    count = jnp.sum(jnp.where(taking, counts, 0), axis=0)
+    price = jnp.sum(jnp.where(runs == count[None], costs, 0), axis=0)
+    # A plan that costs the budget exactly must not be lost to rounding. The step checks it.
+    count += jnp.floor((ensemble.budget - jnp.sum(costs * runs, axis=0)) / price + 1e-9)
+    least = jnp.max(jnp.where(place < lower, counts, 1), axis=0)
+    most = jnp.min(jnp.where(place > lower, counts, jnp.inf), axis=0)
+    taking &= (beam.parents >= 0) & (price > 0)[None] & (lower < top)
+    return beam._replace(counts=jnp.where(taking, jnp.clip(count, least, most)[None], counts))
+
+
+def _round(step: Step, ensemble: Ensemble, beam: Candidates) -> Candidates:
     """Fix one count after another below and above, solve for the rest, and keep the better half."""
-    models = len(survivors.counts)
-    halves, up = np.arange(_BEAM) // 2, (np.arange(_BEAM) % 2).astype(survivors.counts.dtype)
-    index = np.arange(models, dtype=np.int32)[:, None]
+    models = len(beam.counts)
+    moves = [functools.partial(_branched, step, ensemble)]
+    if step is nested_step:
+        moves.append(functools.partial(_traded, ensemble))
 
-    def deepen(_: Array, beam: Candidates) -> Candidates:
-        beam = _take(beam, _best(beam.variance, halves))
-        if step is nested_step:
-            urgency = -places(ensemble, beam, jnp.zeros((), jnp.int32))
-        else:
-            urgency = block_prices(ensemble, beam.parents)
-        first = lax.argmax(jnp.where(beam.fixed, -jnp.inf, urgency), 0, jnp.int32)
-        chosen = (index == first[None]) & ~beam.fixed
-        counts = jnp.where(chosen, jnp.floor(beam.counts) + up[None], beam.counts)
-        # With nothing left to fix, the upper branch would only repeat the lower.
-        dead = (beam.variance == jnp.inf) | (~jnp.any(chosen, axis=0) & (up > 0))
-        fixed = beam.fixed | chosen
-        if step is nested_step:
-            counts = jnp.where(fixed, counts, jnp.maximum(counts, highest_fixed(counts, fixed)))
-        beam = _advance(step, ensemble, beam._replace(counts=counts, fixed=fixed), _ROUNDING)
-        return beam._replace(variance=jnp.where(dead, jnp.inf, beam.variance))
+    def deepen(stage: Array, beam: Candidates) -> Candidates:
+        start = lax.switch(stage // models, moves, beam)
+        beam = _advance(step, ensemble, start, _ROUNDING)
+        return beam._replace(variance=jnp.where(start.variance < jnp.inf, beam.variance, jnp.inf))
 
-    return lax.fori_loop(0, models, deepen, survivors)
+    return lax.fori_loop(0, models + len(moves) - 1, deepen, beam)
 
 
 def _refine(step: Step, ensemble: Ensemble, start: Candidates) -> tuple[Candidates, Array]:
