@@ -11,8 +11,8 @@ def holds(groups):
 
 def covariance(first, groups, counts, *, second=None, width=1, known=()):
     """The estimate's covariance, for counts with any leading axes."""
-    counts = np.asarray(counts, dtype=float)
-    information = np.zeros(counts.shape[:-1] + first.shape)
+    counts = np.asarray(counts) * 1.0
+    information = np.zeros(counts.shape[:-1] + first.shape, counts.dtype)
     for k, group in enumerate(groups):
         rows = (width * np.array(group)[:, None] + np.arange(width)).ravel()
         m, block = counts[..., k, None, None], first[np.ix_(rows, rows)]
@@ -40,25 +40,31 @@ def whole_plans(groups, costs, budget):
 def least_largest(log_pieces, groups, costs, budget, least, most, paid):
     """The least, over real counts, of the largest of some smooth functions."""
     H = holds(groups)
-    unit, capped, fixed = budget / (H @ costs), np.isfinite(most), least == most
+    # A group with a model that may not run stays empty, whatever its share.
+    unit = np.where(H @ (most == 0) > 0, 0, budget / (H @ costs))
+    capped, fixed = np.isfinite(most) & (most > 0), (least == most) & (most > 0)
+    paid = paid * (H @ costs) / budget
 
     def slacks(x):
         runs = (unit * x[:-1]) @ H
         limits = [1 - runs @ costs / budget], (runs - least)[~fixed], (most - runs)[capped & ~fixed]
         return np.concatenate([*limits, x[-1] - log_pieces(unit * x[:-1])])
 
-    shares = np.maximum(paid / unit, 1 / len(groups))
-    result = minimize(
-        lambda x: x[-1],
-        np.append(shares, np.max(log_pieces(unit * shares))),
-        method="SLSQP",
-        jac="3-point",
-        bounds=[(max(share, 1e-9), None) for share in paid / unit] + [(None, None)],
-        constraints=[
-            {"type": "ineq", "fun": slacks},
-            {"type": "eq", "fun": lambda x: ((unit * x[:-1]) @ H - least)[fixed]},
-        ],
-        options={"ftol": 1e-10, "maxiter": 500},
-    )
-    assert slacks(result.x).min() > -1e-6, result
-    return result.fun
+    def descend(shares):
+        shares = np.maximum(paid, shares)
+        result = minimize(
+            lambda x: x[-1],
+            np.append(shares, np.max(log_pieces(unit * shares))),
+            method="SLSQP",
+            jac="cs",
+            bounds=[(max(share, 1e-9), None) for share in paid] + [(None, None)],
+            constraints=[
+                {"type": "ineq", "fun": slacks},
+                {"type": "eq", "fun": lambda x: ((unit * x[:-1]) @ H - least)[fixed]},
+            ],
+            options={"ftol": 1e-10, "maxiter": 200},
+        )
+        return result.fun if result.success and slacks(result.x).min() > -1e-8 else np.inf
+
+    # SLSQP can stall where a model drops out, so it starts several times.
+    return min(map(descend, np.random.default_rng(0).dirichlet(np.ones(len(groups)), 3)))

@@ -76,6 +76,8 @@ def test_the_relaxed_plan_and_its_bound_agree_with_scipy(seed):
         **limits | {"least": np.maximum(limits["least"], [1, 0, 0])},
     )
     assert meets(plan.relaxed_counts, **limits, slack=1e-6)
+    attained = plain.covariance(covariance, GROUPS, plan.relaxed_counts)[0, 0]
+    np.testing.assert_allclose(plan.relaxed_variance, attained)
     np.testing.assert_allclose(
         [plan.relaxed_variance, plan.lower_bound], np.exp(optimum), rtol=1e-6
     )
