@@ -88,8 +88,9 @@ def _quality(plan: "Plan") -> list[str]:
     if plan.lower_bound is not None:
         bound = float(plan.lower_bound)
         gap = max(objective - bound, 0.0)
-        # Only a log determinant is not of the variances' own size, or can be negative.
-        distance = f"{100 * gap / bound:.2g}%" if bound > 0 else f"{gap:.2g}"
+        # Any other objective may be a log determinant, of which a percentage means nothing.
+        relative = (is_cost or is_variance) and bound > 0
+        distance = f"{100 * gap / bound:.2g}%" if relative else f"{gap:.2g}"
         what = "cost" if is_cost and not is_variance else "variance" if is_variance else "objective"
         rows["lower bound"] = f"{bound:.4g} on the {what}; this plan is {distance} above it"
     if not bool(plan.ok):

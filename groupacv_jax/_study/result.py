@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 
 from .._allocation.plan import Plan
 
@@ -68,6 +67,8 @@ class Estimate:
                 f"level must lie between 0 and 1, but it is {level!r:.40}. For a 95% interval "
                 "pass 0.95."
             )
+        from scipy import special  # Slow to import, and not needed for planning.
+
         half = -special.stdtrit(self.degrees_of_freedom, (1 - float(level)) / 2)
         half = half * self.standard_error
         return self.value - half, self.value + half

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
 from .._estimators.base import AbstractSampled
 from .._estimators.groups import Groups, member_table
@@ -108,6 +107,8 @@ def _form(rows: np.ndarray, matrix: Array | np.ndarray) -> np.ndarray:
 def trusting(fit: Fit, predicted: Float[np.ndarray, " targets"]) -> Fit:
     """`fit` with the variance that known moments give, unless the samples plainly refute it."""
     freedom = np.minimum(fit.freedom, 1e9)
+    from scipy import special  # Slow to import, and not needed for planning.
+
     refuted = fit.variance > predicted * np.maximum(special.chdtri(freedom, 1e-4) / freedom, 2)
     variance = np.where(refuted, fit.variance, predicted)
     return Fit(fit.value, variance, np.where(refuted, fit.freedom, np.inf))

@@ -19,31 +19,33 @@ from jaxtyping import Array, Bool, Float
 #: What one set of lanes may keep in use: a part of a core's second-level cache.
 CACHE_BYTES = 256 * 1024
 ACCELERATOR_BYTES = 256 * 1024**2
+LANES = 32
 #: Fewer lanes than this do not fill the vector registers.
 FEWEST_LANES = 8
 MOST_UNROLLED = 64
 
 
-def lanes_for(bytes_each: int, scenarios: int) -> int:
+def lanes_for(bytes_each: int, scenarios: int, most: int) -> int:
     """How many scenarios to solve together, where each keeps `bytes_each` in use."""
     if jax.default_backend() != "cpu":
         return max(1, min(scenarios, ACCELERATOR_BYTES // bytes_each))
-    lanes = min(32, 1 << max((CACHE_BYTES // bytes_each).bit_length() - 1, 0))
+    lanes = min(most, 1 << max((CACHE_BYTES // bytes_each).bit_length() - 1, 0))
     lanes = min(lanes, 1 << max(scenarios - 1, 0).bit_length())
     return lanes if lanes >= FEWEST_LANES else 1
 
 
-def lanewise(kernel: Callable[..., Any], bytes_each: int) -> Callable[..., Any]:
+def lanewise(kernel: Callable[..., Any], bytes_each: int, most: int = LANES) -> Callable[..., Any]:
     """A function of one scenario, from a kernel whose arguments and results all end in lanes.
 
     Under `vmap` the kernel runs on a few lanes at a time. Its data then stays in cache, and its
-    loops wait for the slowest of those few, not of the whole batch.
+    loops wait for the slowest of those few, not of the whole batch. On a CPU they are `most` at
+    most.
     """
 
     @custom_vmap
     def batched(*arrays: Array) -> Any:
         scenarios = len(arrays[0])
-        lanes = lanes_for(bytes_each, scenarios)
+        lanes = lanes_for(bytes_each, scenarios, most)
         rounds = max(1, -(-scenarios // lanes))
 
         def into_lanes(array: Array) -> Array:

@@ -54,8 +54,8 @@ class Point(NamedTuple):
 
 class _State(NamedTuple):
     point: Point
-    #: P_k v.
-    g: Float[Array, "models groups *lanes"]
+    #: How fast each slack falls with the dual variables: 2 reach_k P_k v, then b_k, then −1.
+    J: Float[Array, "models+2 groups *lanes"]
     #: The true slack less s. It is not zero until the end, as v moves along straight lines.
     residual: Float[Array, "groups *lanes"]
     #: The product of x and s that the next step aims for.
@@ -89,11 +89,14 @@ def finish(
     mean = jnp.sum(shares * s, axis=0) / len(s)
     dual = jnp.concatenate([at.v * length[None], (mean / y)[None], jnp.ones_like(y)[None]])
     residual = 1 - gains - dual[-2:-1] * problem.b - s
-    state = _State(Point(shares, s, dual, y), at.g * length[None, None], residual, mean / 4)
+    J = 2 * (problem.reach * length[None])[None] * at.g
+    J = jnp.concatenate([J, problem.b[None], -jnp.ones_like(s)[None]])
+    state = _State(Point(shares, s, dual, y), J, residual, mean / 4)
+    spread = jnp.where(problem.reach > 0, 1 / (4 * problem.reach), 0)
     settled = None if problem.held is None else information(problem.P, problem.held)
 
     def iterate(progress: _Progress) -> _Progress:
-        state, error = _step(problem, settled, length, progress.state)
+        state, error = _step(problem, settled, spread, length, progress.state)
         better = progress.running & (error < progress.error)
         best = jax.tree.map(
             lambda new, old: jnp.where(better[(None,) * (new.ndim - y.ndim)], new, old),
@@ -115,17 +118,19 @@ def finish(
 
 
 def _step(
-    problem: Problem, settled: Array | None, length: Array, state: _State
+    problem: Problem, settled: Array | None, spread: Array, length: Array, state: _State
 ) -> tuple[_State, Float[Array, "*lanes"]]:
-    """One Newton step, and how far its result is from being optimal and feasible."""
+    """One Newton step, and how far its result is from being optimal and feasible.
+
+    `settled` is the information in the held counts, and `spread` is 1 / (4 reach).
+    """
     P, reach, b, _ = problem
-    (x, s, dual, y), g, residual, aim = state
+    (x, s, dual, y), J, residual, aim = state
     n, pairs = len(P), len(x) + 1
     v, mu = dual[:n], dual[n]
     row = along_groups(np.arange(n + 2), dual)
 
     # The Newton system in the dual variables, with the changes in x, s and y eliminated.
-    J = jnp.concatenate([2 * reach[None] * g, b[None], -jnp.ones_like(b)[None]])
     D = x / s
     pull = (aim[None] - x * residual) / s
     M = information(P, reach * x)
@@ -142,21 +147,21 @@ def _step(
     dy = (aim - y * change[n]) / mu - y
 
     # Stop short of the boundary, by less as the gap closes.
-    fraction = jnp.maximum(0.93, 1 - 20 * jnp.sqrt(pairs * aim))
+    fraction = jnp.maximum(0.95, 1 - 5 * jnp.sqrt(pairs * aim))
     primal = fraction / jnp.maximum(jnp.max(-dx / x, axis=0), jnp.maximum(-dy / y, fraction))
     size = fraction / jnp.maximum(jnp.max(-ds / s, axis=0), jnp.maximum(-change[n] / mu, fraction))
     x, y = x + primal[None] * dx, y + primal * dy
     s, dual = s + size[None] * ds, dual + size[None] * change
     v, mu, lam = dual[:n], dual[n], dual[n + 1]
 
-    g = apply(P, v[:, None])
-    residual = lam[None] - reach * contract(g, g, 0) - mu[None] * b - s
+    J = lax.dynamic_update_slice_in_dim(J, 2 * reach[None] * apply(P, v[:, None]), 0, axis=0)
+    residual = lam[None] - spread * contract(J[:n], J[:n], 0) - mu[None] * b - s
     gap = jnp.sum(x * s, axis=0) + y * mu
     infeasibility = jnp.sum(jnp.maximum(-residual - s, x * jnp.abs(residual)), axis=0)
     error = (gap + infeasibility) / (jnp.abs(lam) + 1e-6 * length * jnp.abs(v[0]))
     # After a short step, aim for the centre rather than for progress.
     aim = jnp.maximum((1 - jnp.minimum(primal, size)) ** 2, 0.01) * gap / pairs
-    return _State(Point(x, s, dual, y), g, residual, aim), error
+    return _State(Point(x, s, dual, y), J, residual, aim), error
 
 
 def certified_bound(

@@ -153,13 +153,14 @@ def precise_variance(
     repeats = jnp.broadcast_to(counts[None], P.shape[1:])
     repeats = jnp.concatenate([repeats, unused[:, None].astype(P.dtype)], axis=1)
 
-    ones = jnp.ones((1, n, 1), P.dtype)
-
+    # The products pass through the loop's state, or XLA would recompute them for every entry.
     def project(j: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = pick(carry[0], n - 1 - j)
-        products = contract(contract(carry[0], (repeats * row)[None], 2), ones, 1)
-        size = pick(products, n - 1 - j)
+        rows, parts = carry
+        products, done = jnp.sum(parts, axis=1), jnp.minimum(n - j, n - 1)
+        size = pick(products, done)
         products /= jnp.where(size > 0, size, 1)[None]
-        return carry[0] - products[:, None, None] * row[None], size
+        rows -= products[:, None, None] * pick(rows, done)[None]
+        return rows, contract(rows, (repeats * pick(rows, n - 1 - j))[None], 2)
 
-    return 1 / lax.fori_loop(0, n, project, (rows, counts[0]))[1]
+    parts = lax.fori_loop(0, n, project, (rows, jnp.zeros_like(upper)))[1]
+    return 1 / jnp.sum(parts[0], axis=0)

@@ -2,23 +2,25 @@
 
 The costliest groups get only a few samples, so their rounding matters most. Each round settles
 the costliest group still in use at its floor and at its ceiling, solves again for the rest, and
-keeps the best branches. Inside the search, arrays have an axis of branches before the lanes.
+keeps the best branches. Inside the search, each branch of each scenario has a lane of its own.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .lanes import contract, highest
+from .lanes import highest
 from .newton import NEGLIGIBLE, Point, Problem, finish, one_run
 from .projectors import Projectors
 from .start import warm_up
 
 BEAM = 2
 #: The search chooses among this many groups per model. An optimum uses about one.
-GROUPS_PER_MODEL = 4
+GROUPS_PER_MODEL = 3
 
 
 class Menu(NamedTuple):
@@ -30,12 +32,12 @@ class Menu(NamedTuple):
 
 
 class _Branches(NamedTuple):
-    held: Float[Array, "groups branches lanes"]
-    open: Bool[Array, "groups branches lanes"]
+    held: Float[Array, "groups branches"]
+    open: Bool[Array, "groups branches"]
     #: The relaxed counts of the open groups that are in use, and zero for the others.
-    counts: Float[Array, "groups branches lanes"]
+    counts: Float[Array, "groups branches"]
     #: The variance with those counts. It is infinite for a branch that leads nowhere.
-    variance: Float[Array, "branches lanes"]
+    variance: Float[Array, " branches"]
 
 
 def groups_in_use(point: Point, delicate: Bool[Array, "*lanes"]) -> Bool[Array, "groups *lanes"]:
@@ -104,56 +106,53 @@ def _search(
     relaxed: Float[Array, "groups lanes"],
     delicate: Bool[Array, " lanes"],
 ) -> Float[Array, "groups lanes"]:
-    P, costs, holds = (array[..., None, :] for array in menu)
-    model_costs, budget = model_costs[:, None], budget[None]
-    eps = float(jnp.finfo(costs.dtype).eps)
-    tolerance = jnp.where(delicate, 1e-11, 1e-8).astype(costs.dtype)[None] + 200 * eps
-
-    def twice(array: Array) -> Array:
-        return jnp.concatenate([array, array], axis=-2)
+    lanes, dtype = len(budget), budget.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    (P, costs, holds), model_costs, budget, relaxed, delicate = jax.tree.map(
+        lambda array: jnp.tile(array, 2 * BEAM), (menu, model_costs, budget, relaxed, delicate)
+    )
+    tolerance = jnp.where(delicate, 1e-11, 1e-7).astype(dtype) + 200 * eps
+    # Each branch that is kept comes twice: it is rounded down in one place, and up in the next.
+    place = np.arange(2 * BEAM).repeat(lanes)
+    up = place % 2 == 1
 
     def within(counts: Array, money: Array) -> Array:
         """Whatever the solver's error, the floor of any one count must be affordable."""
-        most = (money - 8 * eps * budget)[None] / costs
-        return jnp.minimum(counts, jnp.maximum(most, 0.5))
+        return jnp.minimum(counts, jnp.maximum((money - 8 * eps * budget)[None] / costs, 0.5))
 
     def branch(old: _Branches) -> _Branches:
         chosen = highest(jnp.where(old.counts > 0, costs, 0)) & (old.counts > 0)
-        floor = jnp.floor(old.counts)
-        held = jnp.concatenate([jnp.where(chosen, floor + up, old.held) for up in (0, 1)], axis=1)
+        held = jnp.where(chosen, jnp.floor(old.counts) + up.astype(dtype)[None], old.held)
         unfinished = jnp.any(chosen, axis=0)
-        alive = jnp.isfinite(old.variance)
-        alive = jnp.concatenate([alive, alive & unfinished])
-
-        runs = contract(holds.astype(held.dtype), held[None], 1)
-        spent = contract(runs, model_costs, 0)
+        runs = jnp.sum(jnp.where(holds, held[None], 0), axis=1)
+        spent = jnp.sum(runs * model_costs, axis=0)
         left = budget - spent
-        still = twice(old.open & ~chosen & unfinished[None])
-        still &= costs <= (left + 2 * eps * budget)[None]
-        alive &= (spent <= budget) & ((runs[0] > 0) | jnp.any(still & holds[0], axis=0))
+        still = old.open & ~chosen & unfinished[None] & (costs <= (left + 2 * eps * budget)[None])
+        lacking = holds[0] & (runs[:1] == 0)
+        alive = jnp.isfinite(old.variance) & (unfinished | ~up) & (spent <= budget)
+        alive &= (runs[0] > 0) | jnp.any(still & lacking, axis=0)
+
         reach = jnp.where(still, jnp.maximum(left[None] / costs, 1), 0)
         b = jnp.where(runs[:1] > 0, 1, one_run(reach * (1 + 64 * eps), holds[0]))
         problem = Problem(P, reach, b, held)
-
-        shares = jnp.where(still, twice(old.counts * costs), 0) + 1e-9 * budget[None]
+        shares = jnp.where(still, old.counts * costs, 0) + 1e-9 * budget[None]
         shares, at = warm_up(problem, shares, 0)
         # Money that nothing useful is left for stays unspent.
         useful = jnp.sum(shares * reach * at.gains, axis=0) > NEGLIGIBLE * at.variance
         free = alive & (useful | (runs[0] == 0))
         point, length = finish(problem, shares, at, tolerance, free)
-        variance = jnp.where(free, point.dual[0] / length, at.variance)
-        counts = within(reach * point.x, left)
-        in_use = groups_in_use(point, delicate[None]) | _for_model_zero(
-            counts, holds[0] & (runs[:1] == 0)
-        )
-        counts = jnp.where(in_use & free[None], counts, 0)
-        new = _Branches(held, still, counts, jnp.where(alive, variance, jnp.inf))
-        best = jnp.argsort(new.variance, axis=0)[:BEAM]
-        return _Branches(*(_take(array, best) for array in new))
 
-    shape = (len(costs), BEAM, costs.shape[-1])
-    counts = jnp.broadcast_to(within(relaxed[:, None], budget), shape)
-    variance = jnp.full(shape[1:], jnp.inf, costs.dtype).at[0].set(0)
-    start = _Branches(jnp.zeros_like(counts), jnp.ones(shape, bool), counts, variance)
-    end = lax.while_loop(lambda branches: jnp.any(branches.counts[:, 0] > 0), branch, start)
-    return jnp.where(jnp.isfinite(end.variance[:1]), end.held[:, 0], 0)
+        counts = within(reach * point.x, left)
+        in_use = groups_in_use(point, delicate) | _for_model_zero(counts, lacking)
+        variance = jnp.where(alive, jnp.where(free, point.dual[0] / length, at.variance), jnp.inf)
+        new = _Branches(held, still, jnp.where(in_use & free[None], counts, 0), variance)
+        order = jnp.argsort(variance.reshape(-1, lanes), axis=0).astype(jnp.int32)
+        kept = (
+            order[:BEAM].repeat(2, axis=0) * lanes + np.arange(lanes, dtype=np.int32)[None]
+        ).ravel()
+        return _Branches(*(array.at[..., kept].get(mode="promise_in_bounds") for array in new))
+
+    variance = jnp.asarray(np.where(place < 2, 0, np.inf), dtype)
+    start = _Branches(jnp.zeros_like(costs), costs > 0, within(relaxed, budget), variance)
+    end = lax.while_loop(lambda now: jnp.any(now.counts[:, :lanes] > 0), branch, start)
+    return jnp.where(jnp.isfinite(end.variance[None, :lanes]), end.held[:, :lanes], 0)

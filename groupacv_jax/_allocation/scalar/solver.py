@@ -13,10 +13,10 @@ from ..._statistics.mean import Mean
 from ..plan import Solution
 from ..request import Method, Request
 from ..status import Status, earliest, from_fault, unless
-from .lanes import contract, lanewise
+from .lanes import LANES, contract, lanewise
 from .newton import Problem, certified_bound, finish, one_run
 from .projectors import evaluate, factorise, precise_variance, projectors
-from .rounding import Menu, groups_in_use, whole_counts
+from .rounding import BEAM, Menu, groups_in_use, whole_counts
 from .start import WARM_UP_STEPS, Shares, descend_shares, warm_up, with_model_zero
 
 #: The relative gap between variance and bound that a converged plan proves.
@@ -54,7 +54,11 @@ def solve(estimator: MLBLUE, request: Request, method: Method) -> Solution:
     dtype = statistic.dtype
     kernel = functools.partial(_kernel, estimator.groups, request.integer, method)
     bytes_each = len(estimator.groups) * statistic.num_models**2 * dtype.itemsize
-    result = lanewise(kernel, bytes_each)(statistic.covariance, estimator.costs, request.budget)
+    # Rounding gives each scenario a lane for each of its branches.
+    lanes = LANES // (2 * BEAM) if request.integer else LANES
+    result = lanewise(kernel, bytes_each, lanes)(
+        statistic.covariance, estimator.costs, request.budget
+    )
     proven = result.bound >= (1 - CERTIFIED_GAP[dtype.name]) * result.relaxed_variance
     imprecise = ~proven & method.polish & (dtype == jnp.float32)
     status = earliest(
