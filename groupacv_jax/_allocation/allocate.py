@@ -75,7 +75,9 @@ def allocate(
         incompatible=incompatible,
         integer=integer,
     )
-    return or_raise(_allocate(estimator, request, read_method(optimizer, steps, polish)))
+    method = read_method(optimizer, steps, polish)
+    small = isinstance(estimator, MLBLUE) and _is_small(estimator) and method == Method()
+    return or_raise((_allocate_small if small else _allocate)(estimator, request, method))
 
 
 def or_raise(plan: Plan) -> Plan:
@@ -98,9 +100,16 @@ def _check_estimator(estimator: AbstractEstimator) -> None:
         float_type("double")
 
 
-@compiled
-def _allocate(estimator: AbstractEstimator, request: Request, method: Method) -> Plan:
+def _is_small(estimator: MLBLUE) -> bool:
+    """Whether solving takes milliseconds, so that the caller waits only for the compiler."""
+    return estimator.statistic.width == 1 and len(estimator.groups) < 64
+
+
+def _plan(estimator: AbstractEstimator, request: Request, method: Method) -> Plan:
     return solve_with(functools.partial(_dispatch, method=method), estimator, request)
+
+
+_allocate, _allocate_small = compiled(_plan), compiled(_plan, quickly=True)
 
 
 def _dispatch(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:

@@ -19,15 +19,16 @@ _CPU_OPTIONS = {
     # A processor without such wide vectors ignores the preference.
     "xla_cpu_prefer_vector_width": 512,
 }
+_QUICKLY = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(quickly: bool = False) -> dict[str, Any]:
     """Those of our options that this version of XLA knows."""
     options = {}
     if jax.default_backend() == "cpu":
         empty = jax.jit(lambda: ()).lower()
-        for name, value in _CPU_OPTIONS.items():
+        for name, value in (_CPU_OPTIONS | (_QUICKLY if quickly else {})).items():
             try:
                 empty.compile({name: value})
             except jax.errors.JaxRuntimeError:
@@ -41,11 +42,16 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.int32(0)))
 
 
-def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """`eqx.filter_jit`. Only an outermost `jit` may have options, so a nested call has none."""
+def compiled(
+    function: Callable[_Arguments, _Result], *, quickly: bool = False
+) -> Callable[_Arguments, _Result]:
+    """`eqx.filter_jit`. Only an outermost `jit` may have options, so a nested call has none.
+
+    `quickly` halves the compiling and doubles the run time, which suits a single small problem.
+    """
     jit: Any = eqx.filter_jit  # It passes further keywords on to `jax.jit`.
     nested = jit(function)
-    outermost = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+    outermost = functools.cache(lambda: jit(function, compiler_options=compiler_options(quickly)))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

@@ -1,6 +1,6 @@
 """How often `estimate`'s 95% intervals hold the truth, over replicated studies at budget 100.
 
-    python benchmarks/coverage.py [--replications 1000] [--only monomial lognormal]
+    python benchmarks/intervals.py [--replications 1000] [--only monomial lognormal]
 
 "pooled" is the default and "unbiased" is `unbiased=True`. "predicted" is the usual practice: plan
 from the pilot's sample covariance, throw the pilot away, and report the variance that it predicts.
