@@ -69,6 +69,12 @@ def test_a_constant_useless_or_dear_model_is_left_out(covariance, costs):
         assert plan.variance == approx(0.01) and plan.lower_bound == approx(1 / budget)
 
 
+@pytest.mark.parametrize("budget", [100.0, 100.0001])
+def test_a_barely_useful_model_does_not_displace_the_last_run_of_model_zero(budget):
+    plan = plan_for([[1, 0.0056], [0.0056, 0.9]], [1, 4.3e-6], budget)
+    assert plan.evaluations[0] == 100 and plan.variance <= 0.01 * (1 + 1e-12)
+
+
 def test_a_single_model_and_a_budget_of_one_run():
     assert plan_for([[2.0]], [0.1], budget=1.0).counts.tolist() == [10]
     assert plan_for([[2.0]], [1.0], budget=1e6).counts.tolist() == [10**6]

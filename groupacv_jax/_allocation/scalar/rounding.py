@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import highest
 from .newton import NEGLIGIBLE, Point, Problem, finish, one_run
 from .projectors import Projectors
 from .start import warm_up
 
+#: The branches that are kept: see `_survivors`.
 BEAM = 2
 #: The search chooses among this many groups per model. An optimum uses about one.
 GROUPS_PER_MODEL = 3
@@ -38,6 +39,8 @@ class _Branches(NamedTuple):
     counts: Float[Array, "groups branches"]
     #: The variance with those counts. It is infinite for a branch that leads nowhere.
     variance: Float[Array, " branches"]
+    #: Whether the branch has dropped a group that it could have rounded down.
+    detour: Bool[Array, " branches"]
 
 
 def groups_in_use(point: Point, delicate: Bool[Array, "*lanes"]) -> Bool[Array, "groups *lanes"]:
@@ -67,10 +70,11 @@ def whole_counts(
     chosen = lax.top_k(merit.T, min(GROUPS_PER_MODEL * len(model_costs), len(merit)))[1].T
     short = Menu(*(_take(array, chosen) for array in menu))
     start = _take(jnp.where(in_use | _for_model_zero(relaxed, menu.holds[0]), relaxed, 0), chosen)
-    whole = _search(short, model_costs, budget, start, delicate)
-    # Should every branch fail, fall back on the cheapest group, which the menu lists first.
-    fallback = jnp.maximum(jnp.floor(budget / short.costs[0] * (1 - 1e-6)), 1)
-    whole = whole.at[0].add(jnp.where(jnp.any(whole > 0, axis=0), 0, fallback))
+    whole, variance = _search(short, model_costs, budget, start, delicate)
+    # No plan may be worse than plain Monte Carlo with the cheapest group, first on the menu.
+    plain = jnp.round(budget / short.costs[0])
+    plain = jnp.maximum(jnp.where(plain * short.costs[0] > budget, plain - 1, plain), 1)
+    whole = jnp.where((variance * plain < 1)[None], whole, jnp.zeros_like(whole).at[0].set(plain))
     counts = jnp.put_along_axis(jnp.zeros_like(relaxed), chosen, whole, axis=0, inplace=False)
     return counts, short.P, whole
 
@@ -99,13 +103,26 @@ def _take(array: Array, indices: Array) -> Array:
     )
 
 
+def _survivors(branches: _Branches, lanes: int) -> Int[Array, " branches"]:
+    """The lanes of each scenario's two best branches, each twice.
+
+    A detour promises more than it usually keeps, so only one of the two may be on one.
+    """
+    variance, detour = branches.variance.reshape(-1, lanes), branches.detour.reshape(-1, lanes)
+    first = highest(-variance)
+    barred = first | (detour & jnp.any(first & detour, axis=0, keepdims=True))
+    places = jnp.stack([first, highest(jnp.where(barred, -jnp.inf, -variance))]).argmax(axis=1)
+    return (places.repeat(2, axis=0) * lanes + jnp.arange(lanes)[None]).ravel()
+
+
 def _search(
     menu: Menu,
     model_costs: Float[Array, "models lanes"],
     budget: Float[Array, " lanes"],
     relaxed: Float[Array, "groups lanes"],
     delicate: Bool[Array, " lanes"],
-) -> Float[Array, "groups lanes"]:
+) -> tuple[Float[Array, "groups lanes"], Float[Array, " lanes"]]:
+    """Whole counts, and their variance for a model 0 of unit variance."""
     lanes, dtype = len(budget), budget.dtype
     eps = float(jnp.finfo(dtype).eps)
     (P, costs, holds), model_costs, budget, relaxed, delicate = jax.tree.map(
@@ -123,6 +140,11 @@ def _search(
     def branch(old: _Branches) -> _Branches:
         chosen = highest(jnp.where(old.counts > 0, costs, 0)) & (old.counts > 0)
         held = jnp.where(chosen, jnp.floor(old.counts) + up.astype(dtype)[None], old.held)
+        # Where the best branch cannot afford one more run of model 0 in this group, it does
+        # without the group: a cheaper one may reach that count.
+        too_dear = (place == 1) & (jnp.sum(held * costs, axis=0) > budget * (1 + 4 * eps))
+        dropped = chosen & holds[0] & too_dear[None] & (old.counts >= 1)
+        held = jnp.where(dropped, 0, held)
         unfinished = jnp.any(chosen, axis=0)
         runs = jnp.sum(jnp.where(holds, held[None], 0), axis=1)
         spent = jnp.sum(runs * model_costs, axis=0)
@@ -145,14 +167,14 @@ def _search(
         counts = within(reach * point.x, left)
         in_use = groups_in_use(point, delicate) | _for_model_zero(counts, lacking)
         variance = jnp.where(alive, jnp.where(free, point.dual[0] / length, at.variance), jnp.inf)
-        new = _Branches(held, still, jnp.where(in_use & free[None], counts, 0), variance)
-        order = jnp.argsort(variance.reshape(-1, lanes), axis=0).astype(jnp.int32)
-        kept = (
-            order[:BEAM].repeat(2, axis=0) * lanes + np.arange(lanes, dtype=np.int32)[None]
-        ).ravel()
+        counts = jnp.where(in_use & free[None], counts, 0)
+        new = _Branches(held, still, counts, variance, old.detour | jnp.any(dropped, axis=0))
+        kept = _survivors(new, lanes)
         return _Branches(*(array.at[..., kept].get(mode="promise_in_bounds") for array in new))
 
     variance = jnp.asarray(np.where(place < 2, 0, np.inf), dtype)
-    start = _Branches(jnp.zeros_like(costs), costs > 0, within(relaxed, budget), variance)
+    start = _Branches(
+        jnp.zeros_like(costs), costs > 0, within(relaxed, budget), variance, budget < 0
+    )
     end = lax.while_loop(lambda now: jnp.any(now.counts[:, :lanes] > 0), branch, start)
-    return jnp.where(jnp.isfinite(end.variance[None, :lanes]), end.held[:, :lanes], 0)
+    return end.held[:, :lanes], end.variance[:lanes]
