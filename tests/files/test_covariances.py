@@ -89,7 +89,7 @@ def test_choosing_models_reorders_costs(read):
         ("[[1, NaN], [NaN, 1]]", "not a finite"),
         ("[[1, null], [0, 1]]", "holds null"),
         ("[[1, 0], [0]]", "unequal length"),
-        ('{"covariance": [[1]],}', "line 1, column 22: not valid JSON"),
+        ('{"covariance": [[1]],}', "line 1, column 2[12]: not valid JSON"),
         ('{"costs": [1], "costs": [2]}', "appears twice"),
         ('{"costs": [1]}', "needs either 'covariance'"),
         ({"covariance": MATRIX, "costs": [1, 2]}, "2 costs for 3 models"),

@@ -62,7 +62,6 @@ def whole_counts(
     delicate: Bool[Array, " lanes"],
 ) -> tuple[Float[Array, "groups lanes"], Projectors, Float[Array, "menu lanes"]]:
     """The best whole counts found from the `relaxed` ones; and a few groups that hold them all."""
-    budget = _spendable(budget, menu.costs, in_use)
     # An interior point gives larger shares to the groups that come closer to being worth using.
     # The cheapest group with model 0 is always on the menu, so that some plan exists.
     cheapest = highest(jnp.where(menu.holds[0], -menu.costs, -jnp.inf))
@@ -70,7 +69,8 @@ def whole_counts(
     chosen = lax.top_k(merit.T, min(GROUPS_PER_MODEL * len(model_costs), len(merit)))[1].T
     short = Menu(*(_take(array, chosen) for array in menu))
     start = _take(jnp.where(in_use | _for_model_zero(relaxed, menu.holds[0]), relaxed, 0), chosen)
-    whole, variance = _search(short, model_costs, budget, start, delicate)
+    spendable = _spendable(budget, menu.costs, in_use)
+    whole, variance = _search(short, model_costs, spendable, start, delicate)
     # No plan may be worse than plain Monte Carlo with the cheapest group, first on the menu.
     plain = jnp.round(budget / short.costs[0])
     plain = jnp.maximum(jnp.where(plain * short.costs[0] > budget, plain - 1, plain), 1)

@@ -93,15 +93,9 @@ class Program:
     def executable(self, device: Any) -> Callable[..., Any]:
         with self._lock:
             if device not in self._executables:
-                sharding = jax.sharding.SingleDeviceSharding(device)
-                chunks = [
-                    jax.ShapeDtypeStruct(
-                        (self.chunk_size, *one.shape), one.dtype, sharding=sharding
-                    )
-                    for one in self._shapes
-                ]
+                chunks = [np.zeros((self.chunk_size, *x.shape), x.dtype) for x in self._shapes]
                 with jax.default_device(device):
-                    lowered = self._batched.lower(*chunks)
+                    lowered = self._batched.lower(*jax.device_put(chunks, device))
                 self._executables[device] = lowered.compile(compiler_options())
             return self._executables[device]
 
