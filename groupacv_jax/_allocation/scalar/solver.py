@@ -106,7 +106,8 @@ def _kernel(
     eps = float(jnp.finfo(dtype).eps)
     factor = factorise(covariance)
     P = projectors(factor.upper, groups)
-    holds = jnp.asarray(membership(groups, models).T[:, :, None])
+    table = membership(groups, models).T[:, :, None]
+    holds = jnp.asarray(table)
     costs = contract(holds.astype(dtype), model_costs[:, None], 0)
     has_zero = jnp.broadcast_to(holds[0], costs.shape)
     least = jnp.min(jnp.where(has_zero, costs, jnp.inf), axis=0)
@@ -121,7 +122,7 @@ def _kernel(
     delicate = factor.condition > DELICATE
     shares, v, mu, in_use = _optimise(problem, method, affordable, delicate)
     shares = with_model_zero(shares, one_run(bought * (1 - 32 * eps), has_zero))
-    unused = jnp.broadcast_to(~holds.any(axis=1), model_costs.shape)
+    unused = jnp.broadcast_to(~table.any(axis=1), model_costs.shape)
     relaxed_variance = precise_variance(P, problem.counts(shares), factor.upper, unused)
     bound = certified_bound(problem, v, mu)
     doubt = jnp.zeros_like(bound)
