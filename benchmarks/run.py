@@ -133,8 +133,8 @@ def single_plans(_: str | None) -> None:
         )
     first = sorted((ours("first_plan") for _ in range(3)), key=lambda report: report["seconds"])[1]
     print(
-        f"\nA new process prints its first five-model plan after {first['seconds']:.1f} s, of which "
-        f"imports take {first['imports']:.1f} s."
+        f"\nA new process prints its first five-model plan after {first['seconds']:.1f} s, of "
+        f"which imports take {first['imports']:.1f} s."
     )
 
 
