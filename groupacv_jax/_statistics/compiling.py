@@ -13,13 +13,13 @@ from .inputs import is_traced
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # XLA's direct LLVM emitters compile our loops in less than half the time of its default ones.
     "xla_cpu_use_fusion_emitters": False,
     # A processor without such wide vectors ignores the preference.
     "xla_cpu_prefer_vector_width": 512,
 }
-_QUICKLY = {"xla_backend_optimization_level": 0}
+_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
