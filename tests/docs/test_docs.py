@@ -26,12 +26,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target, anchor in re.findall(
-            r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()
-        ):
+        prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose):
             path = page.parent / target if target else page
-            if "`" in target or "=" in target:
-                continue
             assert path.exists(), f"{page.name} links to {target}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text(), flags=re.MULTILINE)
