@@ -98,9 +98,7 @@ def _spendable(budget: Array, costs: Array, in_use: Array) -> Float[Array, " lan
 def _take(array: Array, indices: Array) -> Array:
     """Lane by lane, the given entries of the axis before the lanes."""
     indices = indices[(None,) * (array.ndim - 2)]
-    return jnp.take_along_axis(
-        array, indices, axis=-2, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    return jnp.take_along_axis(array, indices, axis=-2, mode="promise_in_bounds")
 
 
 def _survivors(branches: _Branches, lanes: int) -> Int[Array, " branches"]:
