@@ -3,9 +3,7 @@
 from . import plot, problems
 from ._allocation.allocate import allocate
 from ._allocation.plan import Plan
-from ._allocation.search import Comparison, compare, search
 from ._allocation.status import Status
-from ._allocation.sweep import sweep
 from ._estimators.acv_form import as_acv
 from ._estimators.base import AbstractEstimator
 from ._estimators.ensemble import EnsembleACV
@@ -14,9 +12,12 @@ from ._estimators.groups import acv_groups, all_groups, saob_groups
 from ._estimators.trees import GIS, GMF, GRD
 from ._estimators.weights import optimal_weights
 from ._files import load_plan, save_plan
+from ._inference import Estimate, combine
+from ._search import Comparison, compare, search
 from ._statistics.mean import Mean
 from ._statistics.variance import MeanAndVariance, Variance
-from ._study import Estimate, FailedRunError, combine, estimate, per_sample, umbridge_model
+from ._study import FailedRunError, estimate, per_sample, umbridge_model
+from ._sweep import sweep
 
 __all__ = [
     "GIS",

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from .._core.compiling import compiled
+from .._core.inputs import Numbers, float_type, is_traced
 from .._estimators.base import AbstractEstimator, AbstractSampled, read_costs
 from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import read_groups
 from .._estimators.trees import AbstractTree
-from .._statistics.compiling import compiled
-from .._statistics.inputs import Numbers, float_type, is_traced
 from . import convex, nonconvex, scalar
 from .arguments import PerModel, read_method, read_request, screen_request
 from .derivatives import Solver, with_derivatives

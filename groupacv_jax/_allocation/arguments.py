@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.inputs import Numbers, is_traced, read_integer, read_numbers
 from .._estimators.base import AbstractEstimator, AbstractSampled
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import Groups, read_index_sets
-from .._statistics.inputs import Numbers, is_traced, read_integer, read_numbers
 from .conflicts import check_conflicts, check_logdet, screen_conflicts
 from .request import Method, Objective, Request
 from .status import Status, earliest, unless

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.inputs import is_traced
+from .._core.linalg import cholesky, tolerances
 from .._estimators.base import AbstractEstimator, AbstractSampled
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import Groups, membership
-from .._statistics.factor import cholesky, tolerances
-from .._statistics.inputs import is_traced
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
 from .request import Request

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.linalg import matmul, solve_semidefinite
 from .._estimators.base import AbstractEstimator, AbstractSampled
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import member_table, membership
-from .._statistics.factor import matmul, solve_semidefinite
 from .expansion import expand
 from .plan import Solution
 from .request import Request
@@ -107,7 +107,7 @@ def _measurer(estimator: AbstractEstimator, chosen: Array, counts: Array) -> Mea
         if isinstance(estimator, AbstractSampled):
             sizes = jnp.concatenate([counts, jnp.diagonal(estimator._overlap(counts))])
         cost = matmul(evaluations, jnp.asarray(estimator.costs, dtype))
-        return _Measures(estimator._combine(counts).covariance, cost, evaluations, sizes)
+        return _Measures(estimator._dense_covariance(counts), cost, evaluations, sizes)
 
     if not isinstance(estimator, MLBLUE):
         return general

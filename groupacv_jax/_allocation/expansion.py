@@ -7,15 +7,15 @@ first terms of the Neumann series give its derivatives exactly, to third order.
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._estimators.independent import group_basis, group_entries, whiten
-from .._statistics.base import Moments
-from .._statistics.factor import matmul, orthonormalise
+from .._core.linalg import matmul, orthonormalise
+from .._estimators.independent import by_block, group_basis, group_entries, whiten
+from .._statistics.base import Moments, dense
 
 Expansion = Callable[[Moments, Float[Array, " groups"]], Float[Array, "targets targets"]]
 
@@ -33,8 +33,18 @@ def expand(
 
     The notation is that of `combine_independent`, which gives the same value.
     """
+    layout = moments._layout
+
+    def covariance(now: Moments, m: Array) -> Array:
+        each = eqx.filter_vmap(lambda one, moved: _expand(one, members, counts)(moved, m))
+        return dense(each(by_block(moments), by_block(now)), layout.width)
+
+    return covariance
+
+
+def _expand(moments: Moments, members: Array, counts: Array) -> Expansion:
     moments, counts = lax.stop_gradient((moments, counts))
-    targets, known, counts = moments.width, np.array(moments.known), moments.usable(counts)
+    targets, known, counts = moments._layout.width, moments._layout.is_known, moments.usable(counts)
     entries, size, free = group_entries(members, targets), len(known), int(known.sum())
     samples = jnp.where(entries >= 0, counts[:, None], 0).ravel()
     used = (jnp.zeros(size, counts.dtype).at[entries.ravel()].add(samples) > 0) | known

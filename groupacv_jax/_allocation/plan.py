@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Real
 
+from .._core.linalg import matmul
 from .._estimators.base import AbstractEstimator, AbstractSampled, variances
-from .._statistics.factor import matmul
 from .report import describe
 from .request import Request
 from .status import Status, earliest, has_plan, unless
@@ -90,10 +90,10 @@ def make_plan(estimator: AbstractEstimator, request: Request, solution: Solution
     return Plan(
         counts=counts,
         evaluations=evaluations,
-        variance=or_nan(variances(solution.covariance)),
+        variance=or_nan(variances(solution.covariance[None])),
         cost=or_nan(cost),
         relaxed_counts=or_nan(solution.relaxed_counts),
-        relaxed_variance=or_nan(variances(solution.relaxed_covariance)),
+        relaxed_variance=or_nan(variances(solution.relaxed_covariance[None])),
         objective=or_nan(cost if request.budget is None else request.score(solution.covariance)),
         lower_bound=None if solution.lower_bound is None else or_nan(solution.lower_bound),
         ok=status == Status.ok,

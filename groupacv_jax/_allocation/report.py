@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.inputs import is_traced
 from .._estimators.base import AbstractSampled, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.trees import AbstractTree
 from .._statistics.base import AbstractStatistic
-from .._statistics.inputs import is_traced
-from .._statistics.mean import Mean
 from .status import Status, has_plan
 
 if TYPE_CHECKING:
@@ -29,13 +28,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
 
 def monte_carlo_variance(statistic: AbstractStatistic, runs: float) -> np.ndarray:
     """Each target's variance from `runs` runs of model 0 alone."""
-    if isinstance(statistic, Mean):
-        return np.diagonal(np.asarray(statistic.covariance))[: statistic.width] / runs
-    moments = statistic.moments()
-    per_run = np.asarray(moments.first)
-    if moments.second is not None:
-        per_run = per_run + np.asarray(moments.second) / (runs - 1)
-    return np.diagonal(per_run)[: moments.width] / runs
+    first, second, *_ = statistic._blocks()
+    per_run = np.asarray(first) + (0 if second is None else np.asarray(second) / (runs - 1))
+    return np.diagonal(per_run, axis1=1, axis2=2)[:, : statistic._layout.width].ravel() / runs
 
 
 def _count(value: float) -> str:

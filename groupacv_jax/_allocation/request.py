@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from .._statistics.factor import cholesky
-from .._statistics.inputs import is_traced
+from .._core.inputs import is_traced
+from .._core.linalg import cholesky
 
 Objective = Literal["trace", "logdet", "max"]
 

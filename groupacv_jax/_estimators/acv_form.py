@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._statistics.inputs import Numbers, is_traced, read_numbers
+from .._core.inputs import Numbers, is_traced, read_numbers
 from .groups import read_groups, stacking
 
 

@@ -4,14 +4,15 @@ import abc
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 
-from .._statistics.base import AbstractStatistic, Moments
-from .._statistics.compiling import compiled
-from .._statistics.factor import matmul
-from .._statistics.inputs import Numbers, is_traced, read_numbers
+from .._core.compiling import compiled
+from .._core.inputs import Numbers, is_traced, read_numbers
+from .._core.linalg import matmul
+from .._statistics.base import AbstractStatistic, Layout, Moments, dense
 from .groups import Groups, read_groups, stacking
 from .weights import Combination, best_combination, combine_any, or_nan
 
@@ -57,12 +58,21 @@ class AbstractEstimator(eqx.Module):
     def _dtype(self) -> np.dtype:
         return jnp.zeros(()).dtype
 
+    @property
+    def _layout(self) -> Layout:
+        return Layout(len(self.costs), self._dtype)
+
     def _prepared(self) -> Self:
         """An equal estimator that has its moments checked already, for use inside a loop."""
         return self
 
     def _combine(self, counts: Float[Array, " counts"]) -> Combination:
-        return combine_any(jnp.asarray(self.covariance(counts)), read_groups(self.groups))
+        """The best weights and their covariance, each with a leading axis of blocks."""
+        best = combine_any(jnp.asarray(self.covariance(counts)), read_groups(self.groups))
+        return Combination(best.weights[None], best.covariance[None])
+
+    def _dense_covariance(self, counts: Float[Array, " counts"]) -> Array:
+        return dense(self._combine(counts).covariance, self._layout.width)
 
     def _read(self, counts: Numbers) -> Float[Array, " counts"]:
         values = read_numbers("counts", counts, self._dtype)
@@ -86,7 +96,7 @@ def _checked(estimator: AbstractEstimator, counts: Array) -> Combination:
 
 @compiled
 def _weights(estimator: AbstractEstimator, counts: Array) -> Array:
-    return _checked(estimator, counts).weights
+    return dense(_checked(estimator, counts).weights, estimator._layout.width)
 
 
 @compiled
@@ -96,15 +106,13 @@ def _variance(estimator: AbstractEstimator, counts: Array) -> Array:
 
 @compiled
 def _estimate_covariance(estimator: AbstractEstimator, counts: Array) -> Array:
-    covariance = _checked(estimator, counts).covariance
-    if isinstance(estimator, AbstractSampled) and estimator.statistic.separable:
-        return jnp.where(np.eye(len(covariance), dtype=bool), covariance, jnp.nan)
-    return covariance
+    return dense(_checked(estimator, counts).covariance, estimator._layout.width, jnp.nan)
 
 
-def variances(covariance: Float[Array, "targets targets"]) -> Float[Array, "*targets"]:
-    """The diagonal, as a scalar if there is one target."""
-    return covariance[0, 0] if len(covariance) == 1 else jnp.diagonal(covariance)
+def variances(covariance: Float[Array, "blocks width width"]) -> Float[Array, "*targets"]:
+    """Each target's variance, as a scalar if there is one target."""
+    each = jnp.diagonal(covariance, axis1=-2, axis2=-1).ravel()
+    return each[0] if len(each) == 1 else each
 
 
 class Block(NamedTuple):
@@ -147,6 +155,10 @@ class AbstractSampled(AbstractEstimator):
     def _dtype(self) -> np.dtype:
         return self.statistic.dtype
 
+    @property
+    def _layout(self) -> Layout:
+        return self.statistic._layout
+
     def _prepared(self) -> Self:
         return eqx.tree_at(lambda estimator: estimator.statistic, self, self.statistic.moments())
 
@@ -156,22 +168,24 @@ class AbstractSampled(AbstractEstimator):
     def _combine(self, counts: Float[Array, " counts"]) -> Combination:
         moments = self.statistic.moments()
         overlap = self._overlap(counts)
-        group, entry = stacking(self.groups, moments.width)
+        group, entry = stacking(self.groups, self._layout.width)
         C = moments.covariance(overlap, group, entry)
         present = (moments.usable(jnp.diagonal(overlap)) > 0)[group]
-        return or_nan(self._valid(moments), self._weigh(C, entry, present))
+        best = jax.vmap(lambda block: self._weigh(block, entry, present))(C)
+        return or_nan(self._valid(moments), best)
 
     def _weigh(
         self, C: Float[Array, "rows rows"], entry: np.ndarray, present: Bool[Array, " rows"]
     ) -> Combination:
-        known = np.array(self.statistic.known)
-        return best_combination(C, entry, present, known, self.statistic.width)
+        return best_combination(C, entry, present, self._layout.is_known, self._layout.width)
 
 
 @compiled
 def _covariance(estimator: AbstractSampled, counts: Array) -> Array:
     moments = estimator.statistic.moments()
-    C = moments.covariance(estimator._overlap(counts), *stacking(estimator.groups, moments.width))
+    width = estimator._layout.width
+    C = moments.covariance(estimator._overlap(counts), *stacking(estimator.groups, width))
+    C = dense(C, width)
     return jnp.where(estimator._valid(moments) & jnp.all(counts >= 0), C, jnp.nan)
 
 

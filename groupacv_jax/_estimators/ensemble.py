@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.inputs import read_integer
 from .._statistics.base import AbstractStatistic
-from .._statistics.inputs import read_integer
 from .base import AbstractSampled
 from .groups import Groups
 from .weights import Combination
@@ -58,4 +58,4 @@ class EnsembleACV(AbstractSampled):
     def _combine(self, counts: Float[Array, " counts"]) -> Combination:
         # The copies are exchangeable, so equal shares of the member's weights are the best.
         weights, covariance = self.member._combine(counts)
-        return Combination(jnp.tile(weights, (self.size, 1)) / self.size, covariance / self.size)
+        return Combination(jnp.tile(weights, (1, self.size, 1)) / self.size, covariance / self.size)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
+from .._core.inputs import Numbers, is_traced
+from .._core.linalg import matmul
 from .._statistics.base import AbstractStatistic
-from .._statistics.factor import matmul
-from .._statistics.inputs import Numbers, is_traced
 from .base import AbstractSampled, read_costs, read_statistic
 from .groups import (
     Groups,
@@ -68,8 +68,8 @@ class MLBLUE(AbstractSampled):
         moments = self.statistic.moments()
         members = member_table(self.groups)
         weights, covariance = combine_independent(moments, jnp.asarray(members), counts)
-        rows = np.flatnonzero(np.repeat(members >= 0, moments.width, axis=1))
-        return or_nan(self._valid(moments), Combination(weights[rows], covariance))
+        rows = np.flatnonzero(np.repeat(members >= 0, self._layout.width, axis=1))
+        return or_nan(self._valid(moments), Combination(weights[:, rows], covariance))
 
 
 class NestedGroupACV(AbstractSampled):

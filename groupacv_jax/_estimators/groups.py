@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._statistics.inputs import read_integer
+from .._core.inputs import read_integer
 
 Groups = tuple[tuple[int, ...], ...]
 

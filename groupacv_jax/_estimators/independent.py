@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.linalg import cholesky, matmul, orthonormalise
 from .._statistics.base import Moments
-from .._statistics.factor import cholesky, matmul, orthonormalise
 from .weights import Combination, unless_unobserved
 
 
@@ -37,7 +37,7 @@ def whiten(moments: Moments, used: Bool[Array, " entries"]) -> Whitened:
     varies = jnp.diagonal(total) > 0
     scale = jnp.sqrt(jnp.where(varies, jnp.diagonal(total), 1))
     kept = used & varies
-    order = np.argsort(~np.array(moments.known), kind="stable")
+    order = np.argsort(~moments._layout.is_known, kind="stable")
 
     def scaled(matrix: Array, otherwise: Array | float) -> Array:
         matrix = matrix / scale[:, None] / scale[None]
@@ -76,14 +76,20 @@ def combine_independent(
 
     `members` is a `member_table`. It may be traced, so a solver can pass a few groups of many.
     """
-    if moments.separable:
-        each = eqx.filter_vmap(lambda one: combine_independent(one, members, counts))
-        weights, variances = each(moments.by_output())
-        identity = jnp.eye(moments.width, dtype=moments.dtype)
-        weights = weights[:, :, 0].T[:, :, None] * identity[None]
-        return Combination(weights.reshape(-1, moments.width), jnp.diag(variances[:, 0, 0]))
+    each = eqx.filter_vmap(lambda one: _combine_block(one, members, counts))
+    return each(by_block(moments))
 
-    targets, known = moments.width, np.array(moments.known)
+
+def by_block(moments: Moments) -> Moments:
+    """`moments` with a fault for each block, so that `vmap` maps over the blocks."""
+    faults = jnp.broadcast_to(moments.fault, len(moments.first))
+    return eqx.tree_at(lambda m: m.fault, moments, faults)
+
+
+def _combine_block(
+    moments: Moments, members: Int[Array, "groups size"], counts: Float[Array, " groups"]
+) -> Combination:
+    targets, known = moments._layout.width, moments._layout.is_known
     size, free = len(known), int(known.sum())
     entries = group_entries(members, targets)
     counts = moments.usable(counts)

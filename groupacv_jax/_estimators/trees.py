@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.inputs import Numbers, read_numbers
 from .._statistics.base import AbstractStatistic, Moments
-from .._statistics.inputs import Numbers, read_numbers
 from .base import AbstractSampled, read_costs, read_statistic
 from .grouped import block_overlap, block_partition, nested_overlap, nested_partition
 from .groups import Groups
@@ -188,13 +188,13 @@ class GRD(_AbstractBlockTree):
     ) -> Combination:
         if self.alpha is None:
             return super()._weigh(C, entry, present)
-        width = self.statistic.width
+        width = self._layout.width
         present = present[::width]
         alpha = jnp.where(present[1::2] & present[2::2], self.alpha, 0)
         signed = jnp.concatenate([jnp.ones(1, C.dtype), jnp.stack([alpha, -alpha], 1).ravel()])
         weights = jnp.kron(signed[:, None], jnp.eye(width, dtype=C.dtype))
         # A known value takes the place of the estimate from zᵢ.
-        replaced = np.array(self.statistic.known)[entry] & (np.arange(len(entry)) // width % 2 == 0)
+        replaced = self._layout.is_known[entry] & (np.arange(len(entry)) // width % 2 == 0)
         return weighted(jnp.where(replaced[:, None], 0, weights), C, present[0])
 
 

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.compiling import compiled
+from .._core.inputs import Numbers, Precision, float_type, read_numbers
+from .._core.linalg import matmul, solve_semidefinite
 from .._statistics.checks import check_covariance, check_square, repair
-from .._statistics.compiling import compiled
-from .._statistics.factor import matmul, solve_semidefinite
-from .._statistics.inputs import Numbers, Precision, float_type, read_numbers
 from .groups import Groups, read_groups, stacking
 
 
 class Combination(NamedTuple):
     """Weights on the stacked estimates, and the covariance of their weighted sums."""
 
-    weights: Float[Array, "rows targets"]
-    covariance: Float[Array, "targets targets"]
+    weights: Float[Array, "*blocks rows width"]
+    covariance: Float[Array, "*blocks width width"]
 
 
 def best_combination(

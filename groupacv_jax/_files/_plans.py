@@ -15,11 +15,11 @@ from jaxtyping import Array
 
 from .._allocation.plan import Plan
 from .._allocation.status import Status, has_plan
+from .._core.inputs import is_traced
 from .._estimators.base import AbstractSampled
 from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV
 from .._estimators.trees import GIS, GMF, GRD
-from .._statistics.inputs import is_traced
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
 from ._disk import PathLike, naming, read_bytes, replacing

@@ -1,89 +1,124 @@
-"""The form that every statistic takes for the estimators."""
+"""The form that every statistic takes for the estimators: moments in independent blocks."""
 
 import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .checks import Fault
-from .inputs import Numbers, read_integer, read_numbers
+from .._core.inputs import Numbers, read_integer, read_numbers
+from .checks import Fault, first_fault, repair
 
 Known = Mapping[int, Numbers] | None
 
 
-class AbstractStatistic(eqx.Module):
-    """A statistic has `width` *entries* per model. Model 0's entries are the targets."""
+class Layout(NamedTuple):
+    """The shape of a statistic's moments.
 
-    width: eqx.AbstractVar[int]
-    #: Whether nothing is known across outputs, as in `Mean.per_output`.
-    separable: eqx.AbstractVar[bool]
-    #: For every entry, model by model, whether its value is known exactly.
-    known: eqx.AbstractVar[tuple[bool, ...]]
+    In each block every model has `width` *entries*, and no block helps to estimate another. Model
+    0's entries, block by block, are the *targets*.
+    """
 
-    @property
-    @abc.abstractmethod
-    def num_models(self) -> int: ...
-
-    @property
-    @abc.abstractmethod
-    def least_samples(self) -> int:
-        """The fewest samples that give an estimate."""
+    models: int
+    dtype: np.dtype
+    blocks: int = 1
+    width: int = 1
+    #: Whether there is a pairwise term, as for a variance. An estimate then takes two samples.
+    pairwise: bool = False
+    #: The entries of a block whose values are known exactly: model · width + place in the model.
+    known: tuple[int, ...] = ()
 
     @property
-    @abc.abstractmethod
-    def dtype(self) -> np.dtype: ...
+    def entries(self) -> int:
+        return self.models * self.width
 
-    @abc.abstractmethod
-    def moments(self) -> "Moments":
-        """The moments, checked and with their rounding errors mended."""
+    @property
+    def targets(self) -> int:
+        return self.blocks * self.width
 
-    def _as_moments(
-        self, first: Array, second: Array | None, values: Array, fault: Array
-    ) -> "Moments":
-        finite = jnp.all(jnp.isfinite(values))
-        return Moments(
-            first=first,
-            second=second,
-            values=values.ravel(),
-            fault=jnp.where(finite, fault, np.int32(Fault.NOT_FINITE)),
-            width=self.width,
-            known=self.known,
-            separable=self.separable,
-        )
+    @property
+    def is_known(self) -> np.ndarray:
+        return np.isin(np.arange(self.entries), self.known)
 
 
-class Moments(AbstractStatistic):
+class Blocks(NamedTuple):
     """Estimates from N and M samples, of which P are shared, have the covariance
 
     P/(NM) · first + P(P−1)/(N(N−1)M(M−1)) · second.
-
-    Where `fault` is not `Fault.NONE` the matrices are harmless stand-ins.
     """
 
-    first: Float[Array, "entries entries"]
-    second: Float[Array, "entries entries"] | None
+    first: Float[Array, "blocks entries entries"]
+    second: Float[Array, "blocks entries entries"] | None = None
     #: The value of each known entry, and zero for the others.
-    values: Float[Array, " entries"]
-    fault: Int[Array, ""]
-    width: int = eqx.field(static=True)
-    known: tuple[bool, ...] = eqx.field(static=True)
-    separable: bool = eqx.field(static=True)
+    values: Float[Array, "blocks entries"] | None = None
+    #: A `Fault` that `first` alone does not show.
+    fault: Int[Array, ""] | None = None
+
+
+class AbstractStatistic(eqx.Module):
+    """A statistic with its moments. A subclass gives `_layout` and `_blocks`."""
+
+    _layout: eqx.AbstractVar[Layout]
+
+    @abc.abstractmethod
+    def _blocks(self) -> Blocks:
+        """The moments as they were given."""
 
     @property
     def num_models(self) -> int:
-        return len(self.known) // self.width
+        return self._layout.models
+
+    @property
+    def width(self) -> int:
+        """The number of targets."""
+        return self._layout.targets
+
+    @property
+    def separable(self) -> bool:
+        """Whether nothing is known across some targets, as in `Mean.per_output`."""
+        return self._layout.blocks > 1
+
+    @property
+    def known(self) -> tuple[bool, ...]:
+        """For each model and target in turn, whether the value is known exactly."""
+        layout = self._layout
+        by_model = layout.is_known.reshape(layout.models, layout.width)
+        return tuple(np.tile(by_model, layout.blocks).ravel().tolist())
 
     @property
     def least_samples(self) -> int:
-        return 1 if self.second is None else 2
+        """The fewest samples that give an estimate."""
+        return 1 + self._layout.pairwise
 
     @property
     def dtype(self) -> np.dtype:
-        return self.first.dtype
+        return self._layout.dtype
+
+    def moments(self) -> "Moments":
+        """The moments, checked and with their rounding errors mended."""
+        layout, (first, second, values, fault) = self._layout, self._blocks()
+        first, faults = jax.vmap(lambda block: repair(block, layout.width))(first)
+        fault = first_fault(faults if fault is None else jnp.append(fault, faults))
+        values = jnp.zeros(first.shape[:2], layout.dtype) if values is None else values
+        fault = jnp.where(jnp.all(jnp.isfinite(values)), fault, np.int32(Fault.NOT_FINITE))
+        return Moments(first, second, values, fault, layout)
+
+
+class Moments(AbstractStatistic):
+    """`Blocks` that have been checked. Unless `fault` is `Fault.NONE`, they are stand-ins."""
+
+    first: Float[Array, "blocks entries entries"]
+    second: Float[Array, "blocks entries entries"] | None
+    values: Float[Array, "blocks entries"]
+    fault: Int[Array, ""]
+    _layout: Layout = eqx.field(static=True)
+
+    def _blocks(self) -> Blocks:
+        return Blocks(self.first, self.second, self.values, self.fault)
 
     def moments(self) -> "Moments":
         return self
@@ -94,33 +129,38 @@ class Moments(AbstractStatistic):
 
     def covariance(
         self, overlap: Float[Array, "sets sets"], sets: np.ndarray, entries: np.ndarray
-    ) -> Float[Array, "rows rows"]:
+    ) -> Float[Array, "blocks rows rows"]:
         """The covariance of estimates; number i is of `entries[i]`, on sample set `sets[i]`."""
         sizes = jnp.diagonal(overlap)
         present = self.usable(sizes) > 0
         sizes = jnp.where(present, sizes, 2)
         shared = jnp.where(present[:, None] & present[None], overlap, 0)
         factor = shared / sizes[:, None] / sizes[None]
-        result = factor[sets][:, sets] * self.first[entries][:, entries]
+        result = factor[None, sets][:, :, sets] * self.first[:, entries][:, :, entries]
         if self.second is not None:
             factor = factor * jnp.maximum(shared - 1, 0) / jnp.outer(sizes - 1, sizes - 1)
-            result += factor[sets][:, sets] * self.second[entries][:, entries]
+            result += factor[None, sets][:, :, sets] * self.second[:, entries][:, :, entries]
         return result
 
-    def by_output(self) -> "Moments":
-        """Separable moments as one scalar problem per output, stacked for `vmap`."""
-        q, models = self.width, self.num_models
-        first = jnp.einsum("aibi->iab", self.first.reshape(models, q, models, q))
-        values = self.values.reshape(models, q).T
-        return Moments(
-            first=first,
-            second=None,
-            values=values,
-            fault=jnp.broadcast_to(self.fault, (q,)),
-            width=1,
-            known=self.known[::q],
-            separable=False,
-        )
+
+def dense(blocks: Any, width: int, fill: float = 0.0) -> Any:
+    """One matrix from its blocks, with `fill` across them.
+
+    Each axis of a block runs over models, or over the estimates in groups, and then over `width`
+    entries. In the result the blocks come between those two.
+    """
+    count, rows, columns = blocks.shape
+    if count == 1:
+        return blocks[0]
+    xp = np if isinstance(blocks, np.ndarray) else jnp
+    spread = blocks.reshape(count, -1, width, columns // width, 1, width).swapaxes(0, 1)
+    same = np.eye(count, dtype=bool)[None, :, None, None, :, None]
+    return xp.where(same, spread, fill).reshape(count * rows, count * columns)
+
+
+def known_entries(models: Any, width: int, places: range) -> tuple[int, ...]:
+    """`Layout.known` for these `places` of each of the `models`."""
+    return tuple(model * width + place for model in sorted(models) for place in places)
 
 
 def count_models(name: str, size: int, outputs: int) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .factor import least_shift, tolerances
+from .._core.linalg import least_shift, tolerances
 
 
 class Fault(enum.IntEnum):

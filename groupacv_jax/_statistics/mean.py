@@ -5,16 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.inputs import Numbers, Precision, float_type, read_integer, read_numbers
 from .base import (
     AbstractStatistic,
+    Blocks,
     Known,
-    Moments,
+    Layout,
     count_models,
+    dense,
+    known_entries,
     known_table,
     read_known,
 )
-from .checks import check_covariance, check_square, repair
-from .inputs import Numbers, Precision, float_type, read_integer, read_numbers
+from .checks import check_covariance, check_square
 from .pilot import centred_pilot, sample_covariance
 
 
@@ -29,10 +32,11 @@ class Mean(AbstractStatistic):
         precision: `"single"` computes in 32 bits, which needs no 64-bit mode.
     """
 
-    covariance: Float[Array, "entries entries"]
+    #: One matrix, or after `per_output` one for each output.
+    _given: Float[Array, "*blocks entries entries"]
     known_means: dict[int, Float[Array, " outputs"]]
     outputs: int = eqx.field(static=True)
-    separable: bool = eqx.field(static=True)
+    _per_output: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -42,18 +46,20 @@ class Mean(AbstractStatistic):
         known_means: Known = None,
         known_variances: Known = None,
         precision: Precision = "double",
-        _separable: bool = False,
+        _per_output: bool = False,
     ) -> None:
         dtype = float_type(precision)
         self.outputs = read_integer("outputs", outputs, 1)
         matrix = read_numbers("covariance", covariance, dtype)
-        check_square("covariance", matrix)
-        models = count_models("covariance", len(matrix), self.outputs)
-        check_covariance("covariance", matrix, self.outputs)
+        if _per_output:
+            models = matrix.shape[-1]
+        else:
+            check_square("covariance", matrix)
+            models = count_models("covariance", len(matrix), self.outputs)
+            check_covariance("covariance", matrix, self.outputs)
         read_known("known_variances", known_variances, models, self.outputs, dtype)
-        self.covariance = jnp.asarray(matrix)
+        self._given, self._per_output = jnp.asarray(matrix), _per_output
         self.known_means = read_known("known_means", known_means, models, self.outputs, dtype)
-        self.separable = _separable
 
     @classmethod
     def per_output(
@@ -69,18 +75,16 @@ class Mean(AbstractStatistic):
                 f"covariances has shape {stack.shape}. Give one square matrix per output: "
                 "(outputs, models, models)."
             )
-        outputs, models, _ = stack.shape
-        for output in range(outputs):
-            check_covariance(f"covariances[{output}]", stack[output], 1)
-        xp = np if isinstance(stack, np.ndarray) else jnp
-        same_output = np.eye(outputs, dtype=bool)[None, :, None, :]
-        dense = xp.where(same_output, stack.transpose(1, 0, 2)[..., None], 0)
+        if isinstance(stack, np.ndarray):
+            for output, matrix in enumerate(stack):
+                check_covariance(f"covariances[{output}]", matrix, 1)
+        several = len(stack) > 1
         return cls(
-            dense.reshape(models * outputs, models * outputs),
-            outputs,
+            stack if several else stack[0],
+            len(stack),
             known_means=known_means,
             precision=precision,
-            _separable=outputs > 1,
+            _per_output=several,
         )
 
     @classmethod
@@ -103,27 +107,22 @@ class Mean(AbstractStatistic):
         )
 
     @property
-    def num_models(self) -> int:
-        return self.covariance.shape[-1] // self.outputs
+    def covariance(self) -> Float[Array, "*batch entries entries"]:
+        """As the constructor takes it. After `per_output` it is zero across outputs."""
+        if not self._per_output:
+            return self._given
+        spread = jnp.vectorize(lambda blocks: dense(blocks, 1), signature="(b,n,n)->(m,m)")
+        return spread(self._given)
 
     @property
-    def width(self) -> int:
-        return self.outputs
+    def _layout(self) -> Layout:
+        blocks, width = (self.outputs, 1) if self._per_output else (1, self.outputs)
+        known = known_entries(self.known_means, width, range(width))
+        return Layout(self._given.shape[-1] // width, self._given.dtype, blocks, width, known=known)
 
-    @property
-    def least_samples(self) -> int:
-        return 1
-
-    @property
-    def known(self) -> tuple[bool, ...]:
-        models = range(self.num_models)
-        return tuple(model in self.known_means for model in models for _ in range(self.outputs))
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.covariance.dtype
-
-    def moments(self) -> Moments:
-        first, fault = repair(self.covariance, self.width)
-        values = known_table(self.known_means, self.num_models, self.width, self.dtype)
-        return self._as_moments(first, None, values, fault)
+    def _blocks(self) -> Blocks:
+        first = self._given if self._per_output else self._given[None]
+        if not self.known_means:
+            return Blocks(first)
+        values = known_table(self.known_means, self.num_models, self.outputs, self.dtype)
+        return Blocks(first, values=values.T if self._per_output else values.reshape(1, -1))

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .factor import matmul
-from .inputs import Numbers, Precision, float_type, read_numbers
+from .._core.inputs import Numbers, Precision, float_type, read_numbers
+from .._core.linalg import matmul
 
 
 def centred_pilot(values: Numbers, precision: Precision, width: Callable[[int], int]) -> Any:

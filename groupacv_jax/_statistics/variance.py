@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.inputs import Numbers, Precision, float_type, read_integer, read_numbers
 from .base import (
     AbstractStatistic,
+    Blocks,
     Known,
-    Moments,
+    Layout,
     count_models,
+    known_entries,
     known_table,
     read_known,
 )
-from .checks import Fault, check_covariance, check_square, first_fault, repair
-from .inputs import Numbers, Precision, float_type, read_integer, read_numbers
+from .checks import Fault, check_covariance, check_square, repair
 from .pilot import centred_pilot, centred_products, sample_covariance
 
 
@@ -80,29 +82,14 @@ class _AbstractSecondOrder(AbstractStatistic):
     W: eqx.AbstractVar[Float[Array, "products products"]]
     outputs: eqx.AbstractVar[int]
 
-    @property
-    def num_models(self) -> int:
-        return self.covariance.shape[-1] // self.outputs
+    def _laid_out(self, width: int, known: tuple[int, ...]) -> Layout:
+        models = self.covariance.shape[-1] // self.outputs
+        return Layout(models, self.covariance.dtype, width=width, pairwise=True, known=known)
 
-    @property
-    def least_samples(self) -> int:
-        return 2
-
-    @property
-    def separable(self) -> bool:
-        return False
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.covariance.dtype
-
-    def _moments(self, first: Array, second: Array, values: Array, fault: Array) -> Moments:
-        first, first_order = repair(first, self.width)
+    def _one_block(self, first: Array, second: Array, values: Array, fault: Array) -> Blocks:
         impossible = jnp.any(_varies_without_variance(self.covariance, self.W, self.outputs))
-        faults = jnp.stack(
-            [fault, first_order, jnp.where(impossible, np.int32(Fault.INDEFINITE), fault)]
-        )
-        return self._as_moments(first, second, values, first_fault(faults))
+        fault = jnp.where(impossible & (fault == 0), np.int32(Fault.INDEFINITE), fault)
+        return Blocks(first[None], second[None], values.reshape(1, -1), fault)
 
 
 class Variance(_AbstractSecondOrder):
@@ -138,7 +125,7 @@ class Variance(_AbstractSecondOrder):
         self.outputs = read_integer("outputs", outputs, 1)
         second, fourth = _read_moments(covariance, W, self.outputs, dtype)
         self.covariance, self.W = jnp.asarray(second), jnp.asarray(fourth)
-        layout = self.num_models, self.outputs, dtype
+        layout = len(second) // self.outputs, self.outputs, dtype
         read_known("known_means", known_means, *layout)
         self.known_variances = read_known("known_variances", known_variances, *layout)
 
@@ -164,18 +151,14 @@ class Variance(_AbstractSecondOrder):
         )
 
     @property
-    def width(self) -> int:
-        return _triangle(self.outputs)
+    def _layout(self) -> Layout:
+        width = _triangle(self.outputs)
+        return self._laid_out(width, known_entries(self.known_variances, width, range(width)))
 
-    @property
-    def known(self) -> tuple[bool, ...]:
-        models = range(self.num_models)
-        return tuple(model in self.known_variances for model in models for _ in range(self.width))
-
-    def moments(self) -> Moments:
+    def _blocks(self) -> Blocks:
         covariance, fault = repair(self.covariance, self.outputs)
         values = known_table(self.known_variances, self.num_models, self.width, self.dtype)
-        return self._moments(self.W, _pair_term(covariance, self.outputs), values, fault)
+        return self._one_block(self.W, _pair_term(covariance, self.outputs), values, fault)
 
 
 class MeanAndVariance(_AbstractSecondOrder):
@@ -215,10 +198,10 @@ class MeanAndVariance(_AbstractSecondOrder):
         check_covariance(
             "The joint matrix [[covariance, B], [Bᵀ, W]] (is B transposed?)",
             _joint(second, fourth, third, self.outputs),
-            self.width,
+            self.outputs + _triangle(self.outputs),
         )
         self.covariance, self.W, self.B = map(jnp.asarray, (second, fourth, third))
-        layout = self.num_models, self.outputs, dtype
+        layout = len(second) // self.outputs, self.outputs, dtype
         self.known_means = read_known("known_means", known_means, *layout)
         self.known_variances = read_known("known_variances", known_variances, *layout)
 
@@ -245,23 +228,18 @@ class MeanAndVariance(_AbstractSecondOrder):
         )
 
     @property
-    def width(self) -> int:
-        return self.outputs + _triangle(self.outputs)
+    def _layout(self) -> Layout:
+        q, width = self.outputs, self.outputs + _triangle(self.outputs)
+        known = known_entries(self.known_means, width, range(q))
+        known += known_entries(self.known_variances, width, range(q, width))
+        return self._laid_out(width, tuple(sorted(known)))
 
-    @property
-    def known(self) -> tuple[bool, ...]:
-        return tuple(
-            model in (self.known_means if entry < self.outputs else self.known_variances)
-            for model in range(self.num_models)
-            for entry in range(self.width)
-        )
-
-    def moments(self) -> Moments:
+    def _blocks(self) -> Blocks:
         q, models = self.outputs, self.num_models
         covariance, fault = repair(self.covariance, q)
         means = known_table(self.known_means, models, q, self.dtype)
         variances = known_table(self.known_variances, models, _triangle(q), self.dtype)
-        return self._moments(
+        return self._one_block(
             _joint(self.covariance, self.W, self.B, q),
             _joint(0 * covariance, _pair_term(covariance, q), jnp.zeros_like(self.B), q),
             jnp.hstack([means, variances]),

@@ -1,9 +1,7 @@
-"""Running models and combining their values."""
+"""Running models: the course of a study, its runner and its store."""
 
 from .adapters import per_sample, umbridge_model
-from .combine import combine
 from .estimate import estimate
-from .result import Estimate
 from .runner import FailedRunError
 
-__all__ = ["Estimate", "FailedRunError", "combine", "estimate", "per_sample", "umbridge_model"]
+__all__ = ["FailedRunError", "estimate", "per_sample", "umbridge_model"]

@@ -14,20 +14,20 @@ from .._allocation.arguments import PerModel
 from .._allocation.plan import Plan
 from .._allocation.request import Objective
 from .._allocation.status import Status, has_plan
+from .._core.inputs import Numbers, Precision, float_type, is_traced, read_integer
 from .._estimators.base import AbstractSampled, read_costs
+from .._inference.result import Estimate
+from .._inference.tally import MOST_MODELS
+from .._inference.targets import StatisticLike, present, read_kind
 from .._statistics.base import AbstractStatistic, Known
-from .._statistics.inputs import Numbers, Precision, float_type, is_traced, read_integer
 from .._statistics.mean import Mean
 from .adapters import Model
 from .goal import Goal
 from .inputs import Sampler, Source
 from .pilot import least_pilot
-from .result import Estimate
 from .runner import Runner
 from .store import NoStore, Store
 from .study import Learning, Study
-from .tally import MOST_MODELS
-from .targets import StatisticLike, present, read_kind
 
 
 def estimate(

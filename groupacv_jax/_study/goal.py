@@ -14,12 +14,12 @@ from .._allocation.allocate import allocate
 from .._allocation.arguments import PerModel, read_request
 from .._allocation.plan import Plan, Solution, make_plan
 from .._allocation.request import Objective
+from .._core.inputs import Numbers, Precision
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import Groups, all_groups
+from .._inference.tally import Pattern
 from .._statistics.base import AbstractStatistic
-from .._statistics.inputs import Numbers, Precision
 from .._statistics.mean import Mean
-from .tally import Pattern
 
 _MOST_MODELS_FOR_EVERY_GROUP = 12
 
@@ -115,6 +115,8 @@ class Goal:
     def described(self, *others: Any) -> dict[str, Any]:
         """The goal as JSON, with a digest of the `others` that the plan depends on."""
         digest = hashlib.sha256()
+        # Version 1 stores knew a mean by its dense covariance.
+        others = tuple((x.covariance, x.known_means) if isinstance(x, Mean) else x for x in others)
         for leaf in jax.tree.leaves(others):
             digest.update(np.asarray(leaf, "<f8").tobytes())
         given = {name: repr(value) for name, value in vars(self).items() if value is not None}

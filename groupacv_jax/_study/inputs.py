@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, Shaped, UInt32
 
-from .tally import Pattern
+from .._inference.tally import Pattern
 
 Sampler = Callable[[Any, int], Any]
 Inputs = Shaped[np.ndarray, "samples ..."]

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from .._core.inputs import Precision
+from .._inference.pooled import SPARE_SAMPLES
+from .._inference.regression import refit_penalty, regress
+from .._inference.tally import Tally, summarise, vectors
+from .._inference.targets import Targets
 from .._statistics.base import AbstractStatistic, Known
-from .._statistics.inputs import Precision
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
-from .pooled import SPARE_SAMPLES
-from .regression import refit_penalty, regress
-from .tally import Tally, summarise, vectors
-from .targets import Targets
 
 
 def default_pilot(targets: Targets, models: int, affordable: float | None) -> int:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._allocation.progress import progress_bar
+from .._sweep.progress import progress_bar
 from .adapters import Model, PerSample
 from .inputs import Inputs, Source, Stream
 from .pages import Page

@@ -10,20 +10,20 @@ import numpy as np
 from jaxtyping import Float
 
 from .._allocation.plan import Plan
+from .._core.inputs import Precision
 from .._estimators.base import AbstractSampled, sample_blocks
+from .._inference.pooled import SPARE_SAMPLES, pooled_fit
+from .._inference.result import Fit
+from .._inference.tally import Pattern, Tallies, add, add_rows
+from .._inference.targets import Targets, targets_of
+from .._inference.weighted import Sampled, trusting, weighted_fit, weights_of
 from .._statistics.base import AbstractStatistic, Known
-from .._statistics.inputs import Precision
 from .._statistics.mean import Mean
 from .goal import Goal, study_groups
 from .inputs import PILOT, Stream
 from .pilot import cautious_statistic, default_pilot, least_pilot
-from .pooled import SPARE_SAMPLES, pooled_fit
-from .result import Fit
 from .runner import Runner
-from .tally import Pattern, Tallies, add, add_rows
-from .targets import Targets, targets_of
 from .timing import measure_costs
-from .weighted import Sampled, trusting, weighted_fit, weights_of
 
 #: Room for rounding where a sum of costs meets the budget.
 _SLACK = 1 + 1e-12

@@ -5,8 +5,8 @@ import codecs
 import math
 from typing import Any
 
-from .._allocation.search.algorithms import ALGORITHMS
 from .._files._options import Reading
+from .._search.algorithms import ALGORITHMS
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
 

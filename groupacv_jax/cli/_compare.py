@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from .._allocation.search import compare
-from .._allocation.search.compare import Row
+from .._search import compare
+from .._search.compare import Row
 from ._arguments import add_algorithm, add_json, add_reading
 from ._output import in_terms_of_options, print_json, reworded, while_compiling
 from ._problem import add_problem, read_problem

@@ -10,10 +10,11 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import problems
 from .._allocation.allocate import allocate
 from .._allocation.report import table
-from .._allocation.sweep import sweep
 from .._estimators.grouped import MLBLUE
+from .._inference import Estimate, combine
 from .._statistics.mean import Mean
-from .._study import Estimate, combine, estimate
+from .._study import estimate
+from .._sweep import sweep
 from ._arguments import count
 
 SUMMARY = "see the library plan, estimate and sweep; needs no files"

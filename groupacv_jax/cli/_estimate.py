@@ -13,7 +13,7 @@ from .._estimators.base import AbstractSampled
 from .._files._disk import naming
 from .._files._plans import read_plan
 from .._files._tables import Models, Table, read_table
-from .._study import Estimate, combine
+from .._inference import Estimate, combine
 from ._arguments import STATISTICS, add_json, add_reading, add_statistic, number, reading
 from ._output import in_terms_of_options, print_json, say, target_names
 from ._problem import from_covariances, one_output, read_costs

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._allocation.allocate import allocate
 from .._allocation.plan import Plan
-from .._allocation.search import search
 from .._allocation.status import Status
 from .._estimators.base import AbstractSampled, Block, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import all_groups
 from .._files._plans import is_saved_plan, write_plan
 from .._files._run_sheet import is_unfilled_run_sheet, write_run_sheet
+from .._search import search
 from ._arguments import add_algorithm, add_json, add_reading, count
 from ._output import in_terms_of_options, print_json, say, while_compiling
 from ._problem import Problem, add_problem, read_problem

@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike, Float
 from .._allocation.allocate import allocate
 from .._allocation.plan import Plan
 from .._allocation.report import monte_carlo_variance
-from .._allocation.search.compare import Row
 from .._estimators.base import AbstractEstimator, AbstractSampled
+from .._search.compare import Row
 from ._canvas import BLUE, COLOURS, GREY, RED, axes, count_label, share_label
 from ._plan import check_plan
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._statistics.compiling import compiled
+from .._core.compiling import compiled
 from ._checks import is_traced, whole_numbers
 from ._elasticity import COURANT, Material, advance
 from ._ensemble import Model, Sampler, Values

@@ -11,7 +11,7 @@ import pytest
 
 import groupacv_jax as gacv
 from groupacv_jax import problems
-from groupacv_jax._allocation.search.algorithms import TREE_ALGORITHMS
+from groupacv_jax._search.algorithms import TREE_ALGORITHMS
 
 MONOMIAL = problems.monomial()
 CASES = {

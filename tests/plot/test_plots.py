@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import groupacv_jax as gacv
 from groupacv_jax import plot, problems
-from groupacv_jax._allocation.search.compare import Row
+from groupacv_jax._search.compare import Row
 
 matplotlib.use("agg")
 COSTS = np.array([1.0, 0.1, 0.01])

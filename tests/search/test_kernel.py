@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import groupacv_jax as gacv
-from groupacv_jax._allocation.search import algorithms, catalogue, kernel
+from groupacv_jax._search import algorithms, catalogue, kernel
 
 
 def height(parents):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from reference import cases, ensemble
 
 import groupacv_jax as gacv
-from groupacv_jax._allocation.search.algorithms import ALGORITHMS, TREE_ALGORITHMS
+from groupacv_jax._search.algorithms import ALGORITHMS, TREE_ALGORITHMS
 
 COVARIANCE, COSTS = ensemble("monomial")
 MEAN = gacv.Mean(COVARIANCE)

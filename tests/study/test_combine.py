@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import groupacv_jax as gacv
-from groupacv_jax._study.tally import Tally
-from groupacv_jax._study.targets import Targets
+from groupacv_jax._inference.tally import Tally
+from groupacv_jax._inference.targets import Targets
 
 
 def nested(rng, runs, powers=(5, 4, 3)):

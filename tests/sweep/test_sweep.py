@@ -139,7 +139,7 @@ import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 import groupacv_jax as gacv
-from groupacv_jax._allocation.sweep.program import Program
+from groupacv_jax._sweep.program import Program
 
 used, run = set(), Program.run
 Program.run = lambda self, device, chunk: used.add(device) or run(self, device, chunk)

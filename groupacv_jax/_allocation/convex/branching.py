@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.factor import matmul
+from ..._core.linalg import matmul
 from .interior import select
 from .problem import Limits, Problem, room_within
 from .relaxation import MOST_ROUNDS, Guess, Relaxed, relax

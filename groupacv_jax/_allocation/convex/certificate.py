@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._statistics.factor import matmul
+from ..._core.linalg import matmul
 from .problem import Problem, Room
 
 

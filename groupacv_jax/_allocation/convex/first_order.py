@@ -6,7 +6,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._statistics.factor import matmul
+from ..._core.linalg import matmul
 from ..descent import DEFAULT_STEPS, descend
 from ..request import Method
 from .precision import WorkingSet, precisions, working_set

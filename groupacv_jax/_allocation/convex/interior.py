@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.factor import matmul, orthonormalise
+from ..._core.linalg import matmul, orthonormalise
 from .certificate import Tangent, floor, least_price
 from .precision import Precisions
 from .problem import Problem, Room

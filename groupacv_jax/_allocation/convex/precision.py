@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.factor import matmul, orthonormalise
+from ..._core.linalg import matmul, orthonormalise
 from .problem import Problem, all_bases
 
 

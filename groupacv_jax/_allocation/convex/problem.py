@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.linalg import matmul
 from ..._estimators.grouped import MLBLUE
 from ..._estimators.groups import member_table, membership
-from ..._estimators.independent import Whitened, group_basis, group_entries, whiten
-from ..._statistics.factor import matmul
+from ..._estimators.independent import Whitened, by_block, group_basis, group_entries, whiten
 from ..conflicts import compatible
 from ..request import Objective, Request
 
@@ -130,13 +130,13 @@ def _limits(estimator: MLBLUE, request: Request) -> Limits:
 
 def build(estimator: MLBLUE, request: Request) -> Problem:
     moments = estimator.statistic.moments()
-    blocks = moments.by_output() if moments.separable else jax.tree.map(lambda x: x[None], moments)
-    whitened = eqx.filter_vmap(lambda one: whiten(one, jnp.ones(len(one.known), bool)))(blocks)
-    entries = group_entries(jnp.asarray(member_table(estimator.groups)), blocks.width)
+    blocks = by_block(moments)
+    whitened = eqx.filter_vmap(lambda one: whiten(one, jnp.ones(one._layout.entries, bool)))(blocks)
+    entries = group_entries(jnp.asarray(member_table(estimator.groups)), blocks._layout.width)
     bases = None
     if moments.second is None:
         bases = all_bases(whitened, entries, jnp.ones(len(entries), moments.dtype))
-    variance = jnp.where(whitened.varies, whitened.scale**2, 0)[:, : blocks.width]
+    variance = jnp.where(whitened.varies, whitened.scale**2, 0)[:, : blocks._layout.width]
     objective, coefficients, log_unit = _coefficients(request, variance.ravel())
     # A power of two, so that a cost is within the budget in these units if it is in the caller's.
     unit = jnp.ldexp(jnp.ones((), moments.dtype), jnp.frexp(estimator.costs[0])[1])
@@ -151,7 +151,7 @@ def build(estimator: MLBLUE, request: Request) -> Problem:
         budget=None if request.budget is None else request.budget / unit,
         limits=_limits(estimator, request),
         objective=objective,
-        known=blocks.known,
+        known=tuple(blocks._layout.is_known.tolist()),
         has_paid=request.paid is not None,
     )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.factor import matmul
+from ..._core.linalg import matmul
 from .certificate import floor, least_price
 from .interior import Point, minimise, zeros_like_result
 from .precision import WorkingSet, all_slopes, precisions, working_set

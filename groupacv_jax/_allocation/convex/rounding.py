@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._statistics.factor import matmul
+from ..._core.linalg import matmul
 from .precision import WorkingSet, precisions
 from .problem import Limits, Problem, Room
 

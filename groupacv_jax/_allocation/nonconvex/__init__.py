@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._core.linalg import matmul, tolerances
 from ..._estimators.base import AbstractEstimator
-from ..._statistics.factor import matmul, tolerances
+from ..._statistics.base import dense
 from ..plan import Solution
 from ..request import Method, Request
 from ..status import Status, earliest, unless
@@ -54,7 +55,9 @@ def outcome(
     statuses = [unless(~(rank < INFEASIBLE / 2), failure)]
     if counts.dtype == jnp.float32:
         # The variance is what is left after large terms cancel, and each of those is uncertain.
-        weights, covariance = estimator._combine(counts)
+        weights, covariance = (
+            dense(x, estimator._layout.width) for x in estimator._combine(counts)
+        )
         C = jnp.nan_to_num(jnp.asarray(estimator.covariance(counts)), posinf=0)
         terms = matmul(jnp.diagonal(C), weights**2)
         doubt = tolerances(counts.dtype).resolution * terms

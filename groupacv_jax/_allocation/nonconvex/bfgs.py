@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.factor import matmul
+from ..._core.linalg import matmul
 
 _DECREASE, _CURVATURE = 1e-4, 0.7
 _MOST_TRIALS = 30

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.linalg import matmul
 from ..._estimators.base import AbstractEstimator, AbstractSampled
 from ..._estimators.ensemble import EnsembleACV
 from ..._estimators.grouped import MLBLUE, GroupACV
 from ..._estimators.groups import membership
 from ..._estimators.trees import GIS, GRD, AbstractTree
-from ..._statistics.factor import matmul
 from ..request import Request
 from .bfgs import minimise
 
@@ -164,7 +164,7 @@ class Landscape(eqx.Module):
         if not isinstance(self.estimator, AbstractSampled):
             # A subclass may divide by its counts, and a zero would spoil every derivative.
             seen = jnp.maximum(counts, self.slack)
-        value, excess, beyond = self._terms(counts, self.estimator._combine(seen).covariance)
+        value, excess, beyond = self._terms(counts, self.estimator._dense_covariance(seen))
         if self.request.budget is None:
             excess += margin
         elif self.request.max_evaluations is not None:
@@ -191,7 +191,7 @@ class Landscape(eqx.Module):
 
     def rate(self, point: Point, converged: Bool[Array, ""]) -> Rated:
         """Rank a point. Once all its counts are fixed, it must meet the constraints exactly."""
-        covariance = self.estimator._combine(point.counts).covariance
+        covariance = self.estimator._dense_covariance(point.counts)
         value, excess, beyond = self._terms(point.counts, covariance)
         slack = jnp.where(jnp.all(point.fixed | (point.counts == 0)), 0, self.slack)
         broken = jnp.maximum(excess, 0) + jnp.where(beyond > slack, beyond, 0)

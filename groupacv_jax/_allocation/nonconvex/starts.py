@@ -41,7 +41,7 @@ def to_scale(landscape: Landscape, shape: Array) -> Point:
     shape = jnp.where(used, shape, 0)
     if request.budget is None:
         shape = 10 * shape / jnp.min(jnp.where(used, shape, jnp.inf))
-        missing = jnp.max(request.shortfall(landscape.estimator._combine(shape).covariance))
+        missing = jnp.max(request.shortfall(landscape.estimator._dense_covariance(shape)))
         counts = shape * jnp.exp(jnp.where(jnp.isfinite(missing), missing, 0))
     else:
         counts = shape * request.budget / landscape.cost(shape)

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.linalg import next_shift, tolerances
 from ..._estimators.groups import Groups
 from ..._statistics.checks import Fault, first_fault, standardise
-from ..._statistics.factor import next_shift, tolerances
 from .lanes import along_groups, contract, pick, select, solve
 
 Projectors = Float[Array, "models models groups *lanes"]

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._statistics.compiling import is_staging
-from ..._statistics.inputs import is_traced, read_integer
-from ..progress import progress_bar
+from .._core.compiling import is_staging
+from .._core.inputs import is_traced, read_integer
 from .cluster import check_client, run_on_cluster
 from .program import Program, Signature, split_key
+from .progress import progress_bar
 from .threads import run_locally, uses_64_bits
 
 

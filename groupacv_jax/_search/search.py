@@ -8,16 +8,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool
 
-from ..._estimators.base import read_statistic
-from ..._estimators.grouped import MLBLUE, NestedGroupACV
-from ..._estimators.trees import GMF
-from ..._statistics.base import AbstractStatistic
-from ..._statistics.inputs import Numbers, float_type, is_traced
-from ..allocate import allocate
-from ..arguments import PerModel, read_method, read_request
-from ..plan import Plan
-from ..request import Objective, Request
-from ..status import Status, has_plan
+from .._allocation.allocate import allocate
+from .._allocation.arguments import PerModel, read_method, read_request
+from .._allocation.plan import Plan
+from .._allocation.request import Objective, Request
+from .._allocation.status import Status, has_plan
+from .._core.inputs import Numbers, float_type, is_traced
+from .._estimators.base import read_statistic
+from .._estimators.grouped import MLBLUE, NestedGroupACV
+from .._estimators.trees import GMF
+from .._statistics.base import AbstractStatistic
 from .algorithms import (
     MOST_GENERAL_TREES,
     MOST_MODELS_FOR_NESTED,

@@ -9,20 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._estimators.base import AbstractEstimator, AbstractSampled
-from ..._estimators.grouped import NestedGroupACV, nested_overlap, nested_partition
-from ..._estimators.groups import Groups, membership, saob_groups, stacking
-from ..._estimators.weights import Combination
-from ..._statistics.base import AbstractStatistic
-from ..._statistics.compiling import compiled
-from ..allocate import prepare, solve_with, with_status
-from ..nonconvex import conclude, unrestricted
-from ..nonconvex.batching import one_at_a_time
-from ..nonconvex.landscape import Landscape, Point, Rated, pick
-from ..nonconvex.optimise import optimise
-from ..nonconvex.starts import WIDTH, starts
-from ..plan import Plan, Solution
-from ..request import Method, Request
+from .._allocation.allocate import prepare, solve_with, with_status
+from .._allocation.nonconvex import conclude, unrestricted
+from .._allocation.nonconvex.batching import one_at_a_time
+from .._allocation.nonconvex.landscape import Landscape, Point, Rated, pick
+from .._allocation.nonconvex.optimise import optimise
+from .._allocation.nonconvex.starts import WIDTH, starts
+from .._allocation.plan import Plan, Solution
+from .._allocation.request import Method, Request
+from .._core.compiling import compiled
+from .._estimators.base import AbstractEstimator, AbstractSampled
+from .._estimators.grouped import NestedGroupACV, nested_overlap, nested_partition
+from .._estimators.groups import Groups, membership, saob_groups, stacking
+from .._estimators.weights import Combination
+from .._statistics.base import AbstractStatistic
 
 #: The evaluations of the loss, per model, by which the sizes are ranked.
 _SCREENING = 20
@@ -67,10 +67,8 @@ class _Sized(AbstractSampled):
         return nested_partition(counts)
 
     def _weigh(self, C: Array, entry: np.ndarray, present: Array) -> Combination:
-        group = stacking(self.groups, self.statistic.width).group
-        return super()._weigh(
-            C, entry, present & self._holds()[group, entry // self.statistic.width]
-        )
+        group = stacking(self.groups, self._layout.width).group
+        return super()._weigh(C, entry, present & self._holds()[group, entry // self._layout.width])
 
 
 @one_at_a_time

@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._estimators.base import AbstractSampled
-from ..._estimators.trees import AbstractTree
-from ..._statistics.base import AbstractStatistic
-from ..._statistics.inputs import Numbers, is_traced
-from ..arguments import PerModel
-from ..plan import Plan
-from ..report import monte_carlo_variance, table
-from ..request import Objective, Request
-from ..status import Status, has_plan
+from .._allocation.arguments import PerModel
+from .._allocation.plan import Plan
+from .._allocation.report import monte_carlo_variance, table
+from .._allocation.request import Objective, Request
+from .._allocation.status import Status, has_plan
+from .._core.inputs import Numbers, is_traced
+from .._estimators.base import AbstractSampled
+from .._estimators.trees import AbstractTree
+from .._statistics.base import AbstractStatistic
 from .algorithms import ALGORITHMS, read_algorithm
 from .search import Flag, search_each
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
-from ..._statistics.compiling import compiler_options
-from ..._statistics.inputs import is_traced
+from .._core.compiling import compiler_options
+from .._core.inputs import is_traced
 
 
 class _Limits(NamedTuple):

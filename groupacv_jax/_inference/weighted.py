@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.compiling import compiled
 from .._estimators.base import AbstractSampled
 from .._estimators.groups import Groups, member_table
 from .._estimators.weights import Combination
-from .._statistics.base import Moments
-from .._statistics.compiling import compiled
+from .._statistics.base import Moments, dense
 from .result import Fit, satterthwaite
 from .tally import Tally, common_centre, places, summarise
 
@@ -43,7 +43,11 @@ def _combine(estimator: AbstractSampled, counts: Array | np.ndarray) -> tuple[Co
 def weights_of(estimator: AbstractSampled, counts: np.ndarray) -> Weights:
     real = np.asarray(counts, estimator._dtype)
     (weights, covariance), moments = jax.device_get(_combine(estimator, real))
-    variance = np.diagonal(covariance).astype(float)
+    width = estimator._layout.width
+    weights, variance = dense(weights, width), np.diagonal(dense(covariance, width)).astype(float)
+    values = moments.values.reshape(len(moments.values), -1, width).swapaxes(0, 1).ravel()
+    second = None if moments.second is None else dense(moments.second, width)
+    moments = Moments(dense(moments.first, width), second, values, moments.fault, moments._layout)
     return Weights(estimator.groups, np.asarray(weights, float), variance, moments)
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.base import Moments
-from ..nonconvex.starts import scattered
+from .._allocation.nonconvex.starts import scattered
+from .._statistics.base import Moments, dense
 from .algorithms import Shape, Shelf
 
 #: The candidates in a chunk, which are improved side by side.
@@ -53,8 +53,9 @@ class Found(NamedTuple):
 def sortings(moments: Moments, costs: Array) -> Int[Array, "sortings models"]:
     """The models as given, by falling cost and by falling correlation, always with 0 first."""
     models, width = moments.num_models, moments.width
-    variances = jnp.diagonal(moments.first).reshape(models, width)
-    shared = jnp.diagonal(moments.first[:width].reshape(width, models, width), axis1=0, axis2=2)
+    first = dense(moments.first, moments._layout.width)
+    variances = jnp.diagonal(first).reshape(models, width)
+    shared = jnp.diagonal(first[:width].reshape(width, models, width), axis1=0, axis2=2)
     products = variances * variances[:1]
     closeness = jnp.sum(shared**2 / jnp.where(products > 0, products, 1), axis=1)
     by_cost = jnp.lexsort((-closeness[1:], -costs[1:]))

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._statistics.base import Moments
-from ..._statistics.compiling import compiled
-from ..nonconvex.batching import one_at_a_time
+from .._allocation.nonconvex.batching import one_at_a_time
+from .._core.compiling import compiled
+from .._statistics.base import Moments
 from .catalogue import LANES, Catalogue, Found, renumber, sortings
 from .kernel import (
     Candidates,
@@ -214,9 +214,9 @@ def search_shelves(
 ) -> Found:
     """The best plan on each shelf, for GMF if `nested` and otherwise for GRD and GIS alike."""
     step = nested_step if nested else block_step
-    variances = jnp.diagonal(moments.first)
+    variances = jnp.diagonal(moments.first[0])
     scale = jnp.sqrt(jnp.where(variances > 0, variances, 1))
-    correlation = moments.first / scale[:, None] / scale[None]
+    correlation = moments.first[0] / scale[:, None] / scale[None]
     orders = sortings(moments, costs)[catalogue.sorting]
     weights = jnp.where(np.arange(len(costs)) > 0, -scale / scale[0], 1)
     # These ensembles have a lane for each shelf.

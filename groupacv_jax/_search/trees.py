@@ -10,18 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..._estimators.base import AbstractEstimator
-from ..._estimators.trees import GMF, GRD, AbstractTree
-from ..._statistics.base import AbstractStatistic
-from ..._statistics.compiling import compiled
-from ..._statistics.inputs import Numbers, is_traced
-from ..allocate import prepare, screen, with_status
-from ..derivatives import with_derivatives
-from ..nonconvex import outcome
-from ..nonconvex.landscape import INFEASIBLE
-from ..plan import Plan, Solution, make_plan
-from ..request import Method, Request
-from ..status import Status, earliest
+from .._allocation.allocate import prepare, screen, with_status
+from .._allocation.derivatives import with_derivatives
+from .._allocation.nonconvex import outcome
+from .._allocation.nonconvex.landscape import INFEASIBLE
+from .._allocation.plan import Plan, Solution, make_plan
+from .._allocation.request import Method, Request
+from .._allocation.status import Status, earliest
+from .._core.compiling import compiled
+from .._core.inputs import Numbers, is_traced
+from .._estimators.base import AbstractEstimator
+from .._estimators.trees import GMF, GRD, AbstractTree
+from .._statistics.base import AbstractStatistic
 from . import general, one_mean
 from .algorithms import TREE_ALGORITHMS, has_fallback, shelves
 from .catalogue import Found, catalogue
@@ -97,7 +97,7 @@ def _plans(
             return eqx.tree_at(lambda e: e.parents, estimator, best.parents[1:])
 
         tree = planted(harmless[0])
-        both = jax.vmap(tree._combine)(jnp.stack([best.counts, best.relaxed_counts])).covariance
+        both = jax.vmap(tree._dense_covariance)(jnp.stack([best.counts, best.relaxed_counts]))
         status = outcome(tree, request, best.counts, best.rank, best.converged)
         solution = Solution(best.counts, both[0], best.relaxed_counts, both[1], None, status)
         solved = _Solved(**fields, solution=with_status(solution, harmless[1]))

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..scalar.lanes import solve
+from .._allocation.scalar.lanes import solve
 
 
 class Ensemble(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._core.inputs import Numbers, is_traced, read_numbers
 from .._estimators.base import read_costs
 from .._estimators.grouped import MLBLUE
 from .._statistics.base import AbstractStatistic, Known
-from .._statistics.inputs import Numbers, is_traced, read_numbers
 from .._statistics.mean import Mean
 from .pooled import pooled_fit
 from .result import Estimate, Fit

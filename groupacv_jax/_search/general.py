@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._estimators.trees import AbstractTree
-from ..._statistics.compiling import compiled
-from ..nonconvex.batching import one_at_a_time
-from ..nonconvex.landscape import Domain, Landscape, Point, select
-from ..nonconvex.optimise import optimise
-from ..nonconvex.starts import to_scale
-from ..request import Method, Request
+from .._allocation.nonconvex.batching import one_at_a_time
+from .._allocation.nonconvex.landscape import Domain, Landscape, Point, select
+from .._allocation.nonconvex.optimise import optimise
+from .._allocation.nonconvex.starts import to_scale
+from .._allocation.request import Method, Request
+from .._core.compiling import compiled
+from .._estimators.trees import AbstractTree
 from .catalogue import LANES, Catalogue, Found, sortings
 
 #: The evaluations of the loss for every candidate, and for the best of each lane, per model.

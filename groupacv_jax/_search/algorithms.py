@@ -7,7 +7,7 @@ algorithm that has all of another's shelves cannot do worse than it, even after 
 import math
 from typing import Literal, NamedTuple
 
-from ..._estimators.trees import GIS, GMF, GRD
+from .._estimators.trees import GIS, GMF, GRD
 
 Shape = Literal["star", "chain", "kl", "shallow", "deep"]
 Sorting = Literal["given", "cost", "correlation"]

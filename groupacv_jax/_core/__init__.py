@@ -1,0 +1,1 @@
+"""What every layer shares: reading arguments, errors, small linear algebra and compiling."""
