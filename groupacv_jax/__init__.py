@@ -14,7 +14,10 @@ from ._estimators.weights import optimal_weights
 from ._files import load_plan, save_plan
 from ._inference import Estimate, combine
 from ._search import Comparison, compare, search
+from ._statistics.deviation import StandardDeviation
+from ._statistics.functional import Functional
 from ._statistics.mean import Mean
+from ._statistics.tails import CVaR, Probability, Quantile
 from ._statistics.variance import MeanAndVariance, Variance
 from ._study import FailedRunError, estimate, per_sample, umbridge_model
 from ._sweep import sweep
@@ -25,15 +28,20 @@ __all__ = [
     "GRD",
     "MLBLUE",
     "AbstractEstimator",
+    "CVaR",
     "Comparison",
     "EnsembleACV",
     "Estimate",
     "FailedRunError",
+    "Functional",
     "GroupACV",
     "Mean",
     "MeanAndVariance",
     "NestedGroupACV",
     "Plan",
+    "Probability",
+    "Quantile",
+    "StandardDeviation",
     "Status",
     "Variance",
     "acv_groups",

@@ -2,6 +2,9 @@
 
 A file holds the arguments of the public constructors, so it outlives changes to the classes'
 fields, and reading it can build nothing but the classes that are listed here.
+
+Version 2 adds the moments of influence values. A plan without them is still written as version 1,
+so that earlier releases can read it.
 """
 
 import json
@@ -15,24 +18,30 @@ from jaxtyping import Array
 
 from .._allocation.plan import Plan
 from .._allocation.status import Status, has_plan
-from .._core.inputs import is_traced
+from .._core.inputs import is_traced, read_integer, read_numbers
 from .._estimators.base import AbstractSampled
 from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV
 from .._estimators.trees import GIS, GMF, GRD
+from .._statistics.checks import check_covariance
+from .._statistics.deviation import StandardDeviation
+from .._statistics.influence import Absent, Influence
 from .._statistics.mean import Mean
+from .._statistics.observed import Observed
+from .._statistics.tails import CVaR, Probability, Quantile
 from .._statistics.variance import MeanAndVariance, Variance
 from ._disk import PathLike, naming, read_bytes, replacing
 from ._json import load_json
 
 _FORMAT = "groupacv-plan"
-_VERSION = 1
+_VERSIONS = (1, 2)
 
 _STATISTICS: dict[type, tuple[str, ...]] = {
     Mean: ("covariance", "outputs", "known_means"),
     Variance: ("covariance", "W", "outputs", "known_variances"),
     MeanAndVariance: ("covariance", "W", "B", "outputs", "known_means", "known_variances"),
 }
+_DEFINITIONS = {kind.__name__: kind for kind in (StandardDeviation, Probability, Quantile, CVaR)}
 _ESTIMATORS: dict[type, tuple[str, ...]] = {
     MLBLUE: ("costs", "groups"),
     NestedGroupACV: ("costs", "groups"),
@@ -50,6 +59,7 @@ _PER_OUTPUT = "Mean.per_output"
 def save_plan(plan: Plan, path: PathLike) -> None:
     """Write one plan, with its estimator and moments, as JSON that `load_plan` reads exactly.
 
+    The file holds no functions. So to run a plan for a `Functional`, give `statistic=` beside it.
     A file already at `path` is replaced only once the new one is complete.
     """
     write_plan(plan, path, None)
@@ -77,7 +87,7 @@ def write_plan(plan: Plan, path: PathLike, names: Sequence[str] | None) -> None:
     assert isinstance(plan.estimator, AbstractSampled)
     document = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 2 if isinstance(plan.estimator.statistic, Influence) else 1,
         "models": names,
         "status": next(name for name, status in _STATUSES.items() if plan.status == status),
         **{name: _plain(getattr(plan, name)) for name in _RESULTS},
@@ -117,16 +127,30 @@ def _describe_estimator(estimator: Any) -> dict[str, Any]:
 
 
 def _describe_statistic(statistic: Any) -> dict[str, Any]:
-    fields = _describe(statistic, _STATISTICS)
-    if statistic.separable:
-        q, covariance = statistic.outputs, np.asarray(statistic.covariance)
-        matrices = _plain(np.array([covariance[k::q, k::q] for k in range(q)]))
+    if type(statistic) is Influence:
+        fields = _describe_influence(statistic)
+    elif type(statistic) is Mean and statistic.separable:
         fields = {
             "type": _PER_OUTPUT,
-            "covariances": matrices,
-            "known_means": fields["known_means"],
+            "covariances": _plain(statistic._blocks().first),
+            "known_means": _plain(statistic.known_means),
         }
+    else:
+        fields = _describe(statistic, _STATISTICS)
     return fields | {"precision": "single" if statistic.dtype == np.float32 else "double"}
+
+
+def _describe_influence(statistic: Influence) -> dict[str, Any]:
+    definition = statistic.definition
+    built_in = type(definition) in _DEFINITIONS.values()
+    return {
+        "type": Influence.__name__,
+        "of": type(definition).__name__ if built_in else definition.identity,
+        "settings": definition.settings if built_in else None,
+        "output_shape": definition.output_shape,
+        "fitted": _plain(definition.fitted),
+        "covariances": _plain(statistic.covariances),
+    }
 
 
 def read_plan(path: PathLike) -> tuple[Plan, tuple[str, ...] | None]:
@@ -135,10 +159,10 @@ def read_plan(path: PathLike) -> tuple[Plan, tuple[str, ...] | None]:
         document = load_json(read_bytes(path))
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
             raise ValueError("it is not a saved plan; write one with save_plan or --save")
-        if document.get("version") != _VERSION:
+        if document.get("version") not in _VERSIONS:
             raise ValueError(
                 f"the plan has format version {document.get('version')!r}, but this release "
-                f"reads version {_VERSION}; upgrade groupacv-jax"
+                f"reads up to version {_VERSIONS[-1]}; upgrade groupacv-jax"
             )
         try:
             plan = _build_plan(document)
@@ -169,9 +193,35 @@ def _build_estimator(fields: dict[str, Any], statistic: Any) -> AbstractSampled:
     return _build(fields, _ESTIMATORS, statistic=statistic)
 
 
+def _build_influence(fields: dict[str, Any]) -> Influence:
+    shape = tuple(read_integer("output_shape", size, 1) for size in fields["output_shape"])
+    fitted = {name: read_numbers(name, value, float) for name, value in fields["fitted"].items()}
+    stack = np.asarray(read_numbers("covariances", fields["covariances"], float))
+    if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.size:
+        raise TypeError("'covariances' must be a square matrix for each target")
+    if not all(np.isfinite(array).all() for array in fitted.values()):
+        raise TypeError("'fitted' must be finite numbers")
+    for target, matrix in enumerate(stack):
+        check_covariance(f"covariances[{target}]", matrix, 1)
+    if fields["settings"] is None:
+        return Influence(stack, Absent(str(fields["of"]), shape, fitted), fields["precision"])
+    definition = _DEFINITIONS[fields["of"]](**fields["settings"]).for_outputs(shape)
+    if definition.targets != len(stack):
+        raise TypeError(f"'covariances' must have {definition.targets} matrices")
+    # Any runs of as many models show which arrays the definition needs.
+    models, outputs = stack.shape[1], definition.outputs
+    runs = Observed(models, outputs, [(tuple(range(models)), np.zeros((2, models, outputs)))])
+    if jax.tree.map(np.shape, definition.fit(runs)) != jax.tree.map(np.shape, fitted):
+        raise TypeError(f"'fitted' does not suit {definition}")
+    return Influence(stack, definition.replaced(fitted=fitted), fields["precision"])
+
+
 def _build_plan(document: dict[str, Any]) -> Plan:
     precision = document["statistic"]["precision"]
-    statistic = _build(document["statistic"], _STATISTICS, precision=precision)
+    if document["statistic"]["type"] == Influence.__name__:
+        statistic = _build_influence(document["statistic"])
+    else:
+        statistic = _build(document["statistic"], _STATISTICS, precision=precision)
     estimator = _build_estimator(document["estimator"], statistic)
     whole = all(type(count) is int for count in document["counts"])
     integer = np.int32 if precision == "single" else np.int64

@@ -1,198 +1,223 @@
 """Sums that stand for any number of samples in bounded memory.
 
-With c a centre, a sample's vector is u = (1, then model by model: y − c, and the products of those
-in pairs if variances are wanted). The Gram matrix Σ u uᵀ holds every moment that an estimate and
-its error bar need, and a change of centre is a linear map of u.
+Targets come in independent *blocks*. In a block each model has `width` *entries*, which are its
+values of the targets. A sample gives one number for each entry, its influence value, and for a
+pairwise statistic two more: the entry is then E e − E a · E b.
 """
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from .targets import Targets
+from .._statistics.observed import Pattern, exact_mean
 
-Pattern = tuple[int, ...]
-
-#: A tally keeps its samples, for the jackknife, while it has no more than these.
-MOST_KEPT = 256
-#: A pattern's code is a 64-bit integer.
-MOST_MODELS = 62
-
-_pairs = functools.cache(np.tril_indices)
+#: The jackknife is used on this many samples at most, and on fewer where it would delete more than
+#: `_MOST_DELETIONS` over all targets. Its limit for many samples is close from `_LEAST_KEPT` on.
+_MOST_KEPT, _LEAST_KEPT, _MOST_DELETIONS = 256, 48, 2**18
+#: Skew, ties and correlations between targets are read from this many samples, or numbers.
+_MOST_ROWS, _MOST_CELLS = 2**14, 2**20
 
 
-def vectors(
-    centred: Float[np.ndarray, "samples models outputs"], squares: bool
-) -> Float[np.ndarray, "samples size"]:
-    """Each sample's u."""
-    samples, models, outputs = centred.shape
-    if squares:
-        a, b = _pairs(outputs)
-        centred = np.concatenate([centred, centred[:, :, a] * centred[:, :, b]], axis=2)
-    flat = centred.reshape(samples, models * centred.shape[2])
-    return np.concatenate([np.ones((samples, 1)), flat], axis=1)
+def most_jackknifed(targets: int) -> int:
+    return int(np.clip(_MOST_DELETIONS // targets, _LEAST_KEPT, _MOST_KEPT))
 
 
-def shift(
-    step: Float[np.ndarray, "*batch models outputs"], targets: Targets
-) -> Float[np.ndarray, "*batch size size"]:
-    """The map from u to the u about a centre that lies `step` further on."""
-    *batch, models, q = step.shape
-    size = 1 + models * targets.features
-    matrix = np.zeros((*batch, size, size))
-    matrix[..., np.arange(size), np.arange(size)] = 1
-    first = 1 + targets.features * np.arange(models)[:, None]
-    matrix[..., first + np.arange(q), 0] = -step
-    if targets.squares:
-        a, b = _pairs(q)
-        product = first + q + np.arange(len(a))
-        matrix[..., product, 0] = step[..., a] * step[..., b]
-        matrix[..., product, first + a] -= step[..., b]
-        matrix[..., product, first + b] -= step[..., a]
-    return matrix
+def places(slots: Iterable[int], per_model: int) -> np.ndarray:
+    """Where the numbers of the models in these `slots` lie."""
+    return (per_model * np.fromiter(slots, int)[:, None] + np.arange(per_model)).ravel()
 
 
-def places(
-    slots: Iterable[int], features: Sequence[int] | np.ndarray, per_model: int
-) -> np.ndarray:
-    """Where in u the constant lies, and then these `features` of the models in these `slots`."""
-    first = 1 + per_model * np.fromiter(slots, int)
-    return np.append(0, first[:, None] + np.asarray(features))
+def square(matrix: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """These rows and columns of each of a batch of matrices."""
+    return matrix[..., at[:, None], at]
+
+
+class Tally(NamedTuple):
+    """Samples on which the same models ran. Their numbers go by model, then by term and entry."""
+
+    models: Pattern
+    width: int
+    size: int
+    mean: Float[np.ndarray, "blocks numbers"]
+    scatter: Float[np.ndarray, "blocks numbers numbers"]
+    #: The first samples: all of them if they are few enough for the jackknife.
+    rows: Float[np.ndarray, "samples blocks numbers"]
+
+    @classmethod
+    def of(
+        cls,
+        features: Float[np.ndarray, "samples models targets terms"],
+        models: Pattern,
+        width: int,
+    ) -> "Tally":
+        samples, count, targets, terms = features.shape
+        rows = features.reshape(samples, count, targets // width, width, terms)
+        rows = rows.transpose(0, 2, 1, 4, 3).reshape(samples, targets // width, -1)
+        mean = exact_mean(rows)
+        centred = (rows - mean).swapaxes(0, 1)
+        tally = cls(models, width, samples, mean, centred.swapaxes(1, 2) @ centred, rows)
+        return tally._replace(rows=rows[: tally._room].copy())
+
+    @property
+    def blocks(self) -> int:
+        return len(self.mean)
+
+    @property
+    def terms(self) -> int:
+        return self.mean.shape[1] // (len(self.models) * self.width)
+
+    @property
+    def _room(self) -> int:
+        least = most_jackknifed(self.blocks * self.width)
+        return max(min(_MOST_ROWS, _MOST_CELLS // self.mean.size), least)
+
+    def merged(self, other: "Tally") -> "Tally":
+        size, step = self.size + other.size, other.mean - self.mean
+        between = step[:, :, None] * step[:, None] * (self.size * other.size / size)
+        return self._replace(
+            size=size,
+            mean=self.mean + step * (other.size / size),
+            scatter=self.scatter + other.scatter + between,
+            rows=np.concatenate([self.rows, other.rows[: max(self._room - len(self.rows), 0)]]),
+        )
+
+    def _of_numbers(self, at: np.ndarray) -> "Tally":
+        return self._replace(
+            mean=self.mean[:, at], scatter=square(self.scatter, at), rows=self.rows[:, :, at]
+        )
+
+    def of_models(self, models: Pattern) -> "Tally":
+        if models == self.models:
+            return self
+        at = places(map(self.models.index, models), self.terms * self.width)
+        return self._of_numbers(at)._replace(models=models)
+
+    def of_blocks(self, blocks: slice) -> "Tally":
+        return self._replace(
+            mean=self.mean[blocks], scatter=self.scatter[blocks], rows=self.rows[:, blocks]
+        )
+
+    def of_term(self, term: int) -> "Tally":
+        return self._of_numbers(_terms(len(self.models), self.terms, self.width)[term])
+
+    def split(self) -> "Tally":
+        """With each target as a block of its own."""
+        if self.width == 1:
+            return self
+        at = np.arange(self.mean.shape[1]).reshape(-1, self.width).T
+        n = at.shape[1]
+        return self._replace(
+            width=1,
+            mean=self.mean[:, at].reshape(-1, n),
+            scatter=self.scatter[:, at[:, :, None], at[:, None]].reshape(-1, n, n),
+            rows=self.rows[:, :, at].reshape(len(self.rows), -1, n),
+        )
+
+    def linearised(self, means: Float[np.ndarray, "blocks numbers"]) -> "Tally":
+        """The influence values of a pairwise statistic whose terms have these `means`."""
+        if self.terms == 1:
+            return self
+        terms = _terms(len(self.models), self.terms, self.width)
+        return self._replace(
+            mean=_influence(self.mean, means, terms),
+            scatter=_influence_scatter(self.scatter, means, terms),
+            rows=_influence(self.rows, means, terms),
+        )
+
+    def gram(self, origin: Float[np.ndarray, "blocks numbers"]) -> np.ndarray:
+        """Σ u uᵀ, where a sample's u is a one and then its numbers less `origin`."""
+        u = np.concatenate([np.ones((self.blocks, 1)), self.mean - origin], axis=1)
+        gram = self.size * u[:, :, None] * u[:, None]
+        gram[:, 1:, 1:] += self.scatter
+        return gram
+
+
+def _terms(models: int, terms: int, width: int) -> np.ndarray:
+    """Where each term of each entry lies: (terms, entries)."""
+    numbers = np.arange(models * terms * width).reshape(models, terms, width)
+    return numbers.swapaxes(0, 1).reshape(terms, -1)
+
+
+def _influence(numbers: np.ndarray, means: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    e, a, b = terms
+    return numbers[..., e] - means[..., a] * numbers[..., b] - means[..., b] * numbers[..., a]
+
+
+def _influence_scatter(scatter: np.ndarray, means: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    means = means[..., None, :]
+    return _influence(_influence(scatter, means, terms).swapaxes(-1, -2), means, terms)
 
 
 class Summary(NamedTuple):
-    """The entries' unbiased estimates, and the scatter matrix of the samples' features."""
+    """The entries' unbiased estimates, less the origin, and the scatter of their influence."""
 
-    #: Means are relative to the centre.
     estimates: Float[np.ndarray, "*batch entries"]
     scatter: Float[np.ndarray, "*batch entries entries"]
 
 
 def summarise(
     gram: Float[np.ndarray, "*batch size size"],
-    targets: Targets,
+    terms: int,
+    width: int,
     part: Float[np.ndarray, "*batch size"] | None = None,
 ) -> Summary:
-    """Summarise a Gram matrix. `part`, the Σ u of some of its samples, limits the estimates.
-
-    Products are taken about the mean of all the samples, which n/(n − 1) corrects for.
-    """
-    per_model, q = targets.features, targets.outputs
-    models = (gram.shape[-1] - 1) // per_model
-    count = gram[..., :1, 0]
-    part = gram[..., 0] if part is None else part
-    estimates = part / np.maximum(part[..., :1], 1)
-    if targets.squares:
-        means = places(range(models), range(q), per_model)[1:]
-        step = (gram[..., means, 0] / count).reshape(*gram.shape[:-2], models, q)
-        move = shift(step, targets)
-        gram = move @ gram @ move.swapaxes(-1, -2)
-        moved = (move @ estimates[..., None])[..., 0] * count / np.maximum(count - 1, 1)
-        moved[..., means] = estimates[..., means]
-        estimates = moved
-    kept = places(range(models), targets.entries, per_model)[1:]
-    sums = gram[..., kept, 0]
-    scatter = gram[..., kept[:, None], kept] - sums[..., None] * (sums / count)[..., None, :]
-    return Summary(estimates[..., kept], scatter)
+    """Summarise a Gram matrix. `part`, the Σ u of some of its samples, limits the estimates."""
+    count, sums = gram[..., :1, 0], gram[..., 1:, 0]
+    means = sums / count
+    scatter = gram[..., 1:, 1:] - sums[..., None] * means[..., None, :]
+    own = means if part is None else part[..., 1:] / np.maximum(part[..., :1], 1)
+    if terms == 1:
+        return Summary(own, scatter)
+    at = _terms(sums.shape[-1] // (terms * width), terms, width)
+    _, a, b = at
+    # The product of two means exceeds that of their expectations by their covariance.
+    bias = scatter[..., a, b] / (count * np.maximum(count - 1, 1))
+    estimates = _influence(own, means, at) + means[..., a] * means[..., b] + bias
+    return Summary(estimates, _influence_scatter(scatter, means, at))
 
 
-class Tally(NamedTuple):
-    """Samples on which the same models ran."""
-
-    models: Pattern
-    targets: Targets
-    centre: Float[np.ndarray, "models outputs"]
-    gram: Float[np.ndarray, "size size"]
-    #: The samples themselves, unless there are more than `MOST_KEPT`.
-    values: Float[np.ndarray, "samples models outputs"] | None
-
-    @classmethod
-    def of(
-        cls, values: Float[np.ndarray, "samples models outputs"], models: Pattern, targets: Targets
-    ) -> "Tally":
-        # Taking one sample off first leaves exact zeros for a constant model.
-        centre = values[0] + np.einsum("smq->mq", values - values[0]) / len(values)
-        u = vectors(values - centre, targets.squares)
-        kept = values.copy() if len(values) <= MOST_KEPT else None
-        return cls(models, targets, centre, u.T @ u, kept)
-
-    @property
-    def size(self) -> int:
-        return int(self.gram[0, 0])
-
-    def about(self, centre: Float[np.ndarray, "models outputs"]) -> Float[np.ndarray, "size size"]:
-        move = shift(centre - self.centre, self.targets)
-        return move @ self.gram @ move.T
-
-    def merged(self, other: "Tally") -> "Tally":
-        size = self.size + other.size
-        centre = self.centre + (other.centre - self.centre) * (other.size / size)
-        values = None
-        if self.values is not None and other.values is not None and size <= MOST_KEPT:
-            values = np.concatenate([self.values, other.values])
-        gram = self.about(centre) + other.about(centre)
-        return Tally(self.models, self.targets, centre, gram, values)
-
-    def of_models(self, models: Pattern) -> "Tally":
-        slots = [self.models.index(model) for model in models]
-        kept = places(slots, range(self.targets.features), self.targets.features)
-        values = None if self.values is None else self.values[:, slots]
-        return Tally(models, self.targets, self.centre[slots], self.gram[kept][:, kept], values)
-
-    def of_outputs(self, outputs: list[int], targets: Targets) -> "Tally":
-        """Only these `outputs`, in increasing order, for `targets` that need no others."""
-        features = chosen = np.array(outputs)
-        if targets.squares:
-            a, b = (chosen[index] for index in _pairs(len(outputs)))
-            features = np.append(chosen, self.targets.outputs + a * (a + 1) // 2 + b)
-        kept = places(range(len(self.models)), features, self.targets.features)
-        values = None if self.values is None else self.values[:, :, outputs]
-        gram = self.gram[kept[:, None], kept]
-        return Tally(self.models, targets, self.centre[:, outputs], gram, values)
-
-
-Tallies = dict[Pattern, Tally]
-
-
-def add(tallies: Tallies, tally: Tally) -> None:
-    earlier = tallies.get(tally.models)
-    tallies[tally.models] = tally if earlier is None else earlier.merged(tally)
-
-
-def pattern_codes(ran: Bool[np.ndarray, "samples models"]) -> Int[np.ndarray, " samples"]:
-    """For each sample, a number with a bit for each model that ran."""
-    return ran @ (1 << np.arange(ran.shape[1], dtype=np.int64))
-
-
-def add_rows(
-    tallies: Tallies,
-    values: Float[np.ndarray, "samples models outputs"],
-    models: Pattern,
-    targets: Targets,
-    codes: Int[np.ndarray, " samples"] | None = None,
-) -> None:
-    """Tally a table with holes. `codes` may leave out more than the holes."""
-    if codes is None:
-        if not np.isnan(values).any():
-            return add(tallies, Tally.of(values, models, targets))
-        codes = pattern_codes(~np.isnan(values[:, :, 0]))
-    order = np.argsort(codes, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-        slots = [slot for slot in range(len(models)) if codes[rows[0]] >> slot & 1]
-        if slots:
-            pattern = tuple(models[slot] for slot in slots)
-            add(tallies, Tally.of(values[rows[:, None], slots], pattern, targets))
-
-
-def common_centre(tallies: Iterable[Tally], models: int) -> Float[np.ndarray, "models outputs"]:
-    """Each model's mean over all its runs, exactly so for a constant."""
-    tallies = list(tallies)
-    centre, runs = np.zeros((models, tallies[0].targets.outputs)), np.zeros((models, 1))
+def count_runs(tallies: Iterable[Tally], models: int) -> np.ndarray:
+    runs = np.zeros(models, int)
     for tally in tallies:
-        rows = list(tally.models)
-        runs[rows] += tally.size
-        centre[rows] += (tally.centre - centre[rows]) * (tally.size / runs[rows])
-    return centre
+        runs[list(tally.models)] += tally.size
+    return runs
+
+
+def common_means(tallies: Sequence[Tally], models: int) -> Float[np.ndarray, "blocks numbers"]:
+    """The mean of each model's numbers over all its runs, exactly so for a constant."""
+    per_model = tallies[0].terms * tallies[0].width
+    means, runs = np.zeros((tallies[0].blocks, models * per_model)), np.zeros(models * per_model)
+    for tally in tallies:
+        at = places(tally.models, per_model)
+        runs[at] += tally.size
+        means[:, at] += (tally.mean - means[:, at]) * (tally.size / runs[at])
+    return means
+
+
+def common_origin(tallies: Sequence[Tally], models: int) -> tuple[np.ndarray, np.ndarray]:
+    """What to measure the numbers from, so that nothing cancels, and the same for the entries.
+
+    The factors of a pairwise term stay as they are: their definition has centred them.
+    """
+    means = common_means(tallies, models)
+    first = _terms(models, tallies[0].terms, tallies[0].width)[0]
+    origin = np.zeros_like(means)
+    origin[:, first] = means[:, first]
+    return origin, means[:, first]
+
+
+def linearised(tallies: Sequence[Tally], models: int) -> list[Tally]:
+    """Tallies of influence values alone."""
+    means, per_model = common_means(tallies, models), tallies[0].terms * tallies[0].width
+    return [tally.linearised(means[:, places(tally.models, per_model)]) for tally in tallies]
+
+
+def merge(tallies: Iterable[Tally]) -> list[Tally]:
+    """One tally for each set of models, in order."""
+    merged: dict[Pattern, Tally] = {}
+    for tally in tallies:
+        earlier = merged.get(tally.models)
+        merged[tally.models] = tally if earlier is None else earlier.merged(tally)
+    return [merged[models] for models in sorted(merged)]

@@ -1,6 +1,9 @@
 """The mean of one output or of several."""
 
+from typing import Any, ClassVar
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +21,7 @@ from .base import (
     read_known,
 )
 from .checks import check_covariance, check_square
+from .definition import AbstractDefinition, default_shape
 from .pilot import centred_pilot, sample_covariance
 
 
@@ -36,7 +40,7 @@ class Mean(AbstractStatistic):
     _given: Float[Array, "*blocks entries entries"]
     known_means: dict[int, Float[Array, " outputs"]]
     outputs: int = eqx.field(static=True)
-    _per_output: bool = eqx.field(static=True)
+    _separable: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,19 +50,19 @@ class Mean(AbstractStatistic):
         known_means: Known = None,
         known_variances: Known = None,
         precision: Precision = "double",
-        _per_output: bool = False,
+        _separable: bool = False,
     ) -> None:
         dtype = float_type(precision)
         self.outputs = read_integer("outputs", outputs, 1)
         matrix = read_numbers("covariance", covariance, dtype)
-        if _per_output:
+        if _separable:
             models = matrix.shape[-1]
         else:
             check_square("covariance", matrix)
             models = count_models("covariance", len(matrix), self.outputs)
             check_covariance("covariance", matrix, self.outputs)
         read_known("known_variances", known_variances, models, self.outputs, dtype)
-        self._given, self._per_output = jnp.asarray(matrix), _per_output
+        self._given, self._separable = jnp.asarray(matrix), _separable
         self.known_means = read_known("known_means", known_means, models, self.outputs, dtype)
 
     @classmethod
@@ -84,7 +88,7 @@ class Mean(AbstractStatistic):
             len(stack),
             known_means=known_means,
             precision=precision,
-            _per_output=several,
+            _separable=several,
         )
 
     @classmethod
@@ -109,20 +113,65 @@ class Mean(AbstractStatistic):
     @property
     def covariance(self) -> Float[Array, "*batch entries entries"]:
         """As the constructor takes it. After `per_output` it is zero across outputs."""
-        if not self._per_output:
+        if not self._separable:
             return self._given
         spread = jnp.vectorize(lambda blocks: dense(blocks, 1), signature="(b,n,n)->(m,m)")
         return spread(self._given)
 
+    @classmethod
+    def _defined(cls) -> AbstractDefinition:
+        return MeanDefinition()
+
+    @property
+    def definition(self) -> AbstractDefinition:
+        """What these are the moments of."""
+        return self._defined().for_outputs(default_shape(self.outputs))
+
     @property
     def _layout(self) -> Layout:
-        blocks, width = (self.outputs, 1) if self._per_output else (1, self.outputs)
+        blocks, width = (self.outputs, 1) if self._separable else (1, self.outputs)
         known = known_entries(self.known_means, width, range(width))
         return Layout(self._given.shape[-1] // width, self._given.dtype, blocks, width, known=known)
 
     def _blocks(self) -> Blocks:
-        first = self._given if self._per_output else self._given[None]
+        first = self._given if self._separable else self._given[None]
         if not self.known_means:
             return Blocks(first)
         values = known_table(self.known_means, self.num_models, self.outputs, self.dtype)
-        return Blocks(first, values=values.T if self._per_output else values.reshape(1, -1))
+        return Blocks(first, values=values.T if self._separable else values.reshape(1, -1))
+
+
+class MeanDefinition(AbstractDefinition):
+    """What the class `Mean` stands for as `statistic=`."""
+
+    name: ClassVar[str] = "mean"
+    linear: ClassVar[bool] = True
+
+    @property
+    def identity(self) -> str:
+        return "Mean"
+
+    def features(
+        self, values: Float[Any, "samples outputs"], model: int
+    ) -> Float[Any, "samples outputs 1"]:
+        return values[:, :, None]
+
+    def reduce(self, means: Float[Any, "outputs 1"]) -> Float[Any, " outputs"]:
+        return means[:, 0]
+
+    def known(
+        self, models: int, known_means: Known, known_variances: Known
+    ) -> Float[np.ndarray, "models outputs"]:
+        table = np.full((models, self.outputs), np.nan)
+        with jax.enable_x64(True):
+            read_known("known_variances", known_variances, models, self.outputs, float)
+            known = read_known("known_means", known_means, models, self.outputs, float)
+        for model, value in known.items():
+            table[model] = value
+        return table
+
+    def holding(self, first: np.ndarray, factors: np.ndarray | None, **options: Any) -> Mean:
+        given = {"known_means": options["known_means"], "precision": options["precision"]}
+        if len(first) > 1 and options["separable"]:
+            return Mean.per_output(first, **given)
+        return Mean(dense(first, 1), self.outputs, **given)

@@ -10,8 +10,8 @@ from .._core.inputs import Numbers, Precision, float_type, read_numbers
 from .._core.linalg import matmul
 
 
-def centred_pilot(values: Numbers, precision: Precision, width: Callable[[int], int]) -> Any:
-    """The pilot less its means, as (samples, models, outputs). `width` is entries by outputs."""
+def read_pilot(values: Numbers, precision: Precision, width: Callable[[int], int]) -> Any:
+    """The pilot as (samples, models, outputs). `width` gives a model's entries from its outputs."""
     dtype = float_type(precision)
     table = read_numbers("values", values, np.float64 if isinstance(values, np.ndarray) else dtype)
     if table.ndim not in (2, 3) or 0 in table.shape[1:]:
@@ -34,6 +34,12 @@ def centred_pilot(values: Numbers, precision: Precision, width: Callable[[int], 
                 f"The pilot's values are not finite: model {model} gave "
                 f"{table[sample, model, output]} on sample {sample}. Remove that sample's row."
             )
+    return table
+
+
+def centred_pilot(values: Numbers, precision: Precision, width: Callable[[int], int]) -> Any:
+    """`read_pilot`, less its means."""
+    table = read_pilot(values, precision, width)
     # Taking one sample off first leaves exact zeros for a constant model.
     table = table - table[:1]
     return table - table.mean(axis=0, keepdims=True)

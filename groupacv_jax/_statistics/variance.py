@@ -1,12 +1,14 @@
 """The variance, alone or with the mean, with exact finite-sample covariances."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.errors import InputError
 from .._core.inputs import Numbers, Precision, float_type, read_integer, read_numbers
 from .base import (
     AbstractStatistic,
@@ -14,12 +16,19 @@ from .base import (
     Known,
     Layout,
     count_models,
+    dense,
     known_entries,
     known_table,
     read_known,
 )
 from .checks import Fault, check_covariance, check_square, repair
+from .definition import AbstractDefinition, default_shape
+from .mean import MeanDefinition
+from .observed import Fitted, Observed, namespace
 from .pilot import centred_pilot, centred_products, sample_covariance
+
+#: The moments of a covariance matrix are dense, and grow as the fourth power of the outputs.
+MOST_OUTPUTS = 64
 
 
 def _triangle(outputs: int) -> int:
@@ -81,6 +90,15 @@ class _AbstractSecondOrder(AbstractStatistic):
     covariance: eqx.AbstractVar[Float[Array, "entries entries"]]
     W: eqx.AbstractVar[Float[Array, "products products"]]
     outputs: eqx.AbstractVar[int]
+
+    @classmethod
+    def _defined(cls) -> AbstractDefinition:
+        return VarianceDefinition()
+
+    @property
+    def definition(self) -> AbstractDefinition:
+        """What these are the moments of."""
+        return self._defined().for_outputs(default_shape(self.outputs))
 
     def _laid_out(self, width: int, known: tuple[int, ...]) -> Layout:
         models = self.covariance.shape[-1] // self.outputs
@@ -227,6 +245,10 @@ class MeanAndVariance(_AbstractSecondOrder):
             precision=precision,
         )
 
+    @classmethod
+    def _defined(cls) -> AbstractDefinition:
+        return MeanAndVarianceDefinition()
+
     @property
     def _layout(self) -> Layout:
         q, width = self.outputs, self.outputs + _triangle(self.outputs)
@@ -245,3 +267,122 @@ class MeanAndVariance(_AbstractSecondOrder):
             jnp.hstack([means, variances]),
             fault,
         )
+
+
+class VarianceDefinition(AbstractDefinition):
+    """What the class `Variance` stands for as `statistic=`: E ab − E a · E b for outputs a, b."""
+
+    name: ClassVar[str] = "variance"
+    linear: ClassVar[bool] = True
+    pairwise: ClassVar[bool] = True
+    pointwise: ClassVar[bool] = False
+
+    @property
+    def identity(self) -> str:
+        return "Variance"
+
+    def for_outputs(self, shape: tuple[int, ...]) -> Self:
+        sized = super().for_outputs(shape)
+        if sized.outputs > MOST_OUTPUTS:
+            raise InputError(
+                "The variance of several outputs is their whole covariance matrix, and {outputs} "
+                "outputs are more than the {most} that it allows. For the spread of each output, "
+                "use StandardDeviation().",
+                outputs=sized.outputs,
+                most=MOST_OUTPUTS,
+            )
+        return sized
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return default_shape(_triangle(self.outputs))
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        return np.where(np.equal(*np.tril_indices(self.outputs)), 0, -np.inf), np.inf
+
+    def names(self) -> list[str]:
+        pairs = zip(*np.tril_indices(self.outputs), strict=True)
+        variances = self._at_outputs(["variance"])
+        return [variances[a] if a == b else f"covariance of outputs {a} and {b}" for a, b in pairs]
+
+    def fit(self, observed: Observed) -> Fitted:
+        # No result depends on the centres, but raw products cancel badly.
+        return {"centre": observed.centres()}
+
+    def features(
+        self, values: Float[Any, "samples outputs"], model: int
+    ) -> Float[Any, "samples targets 3"]:
+        centred = values if self.fitted is None else values - self.fitted["centre"][model][None]
+        a, b = (centred[:, index] for index in np.tril_indices(self.outputs))
+        return namespace(a).stack([a * b, a, b], axis=-1)
+
+    def reduce(self, means: Float[Any, "targets 3"]) -> Float[Any, " targets"]:
+        return means[:, 0] - means[:, 1] * means[:, 2]
+
+    def known(
+        self, models: int, known_means: Known, known_variances: Known
+    ) -> Float[np.ndarray, "models targets"]:
+        table = np.full((models, _triangle(self.outputs)), np.nan)
+        with jax.enable_x64(True):
+            read_known("known_means", known_means, models, self.outputs, float)
+            known = read_known("known_variances", known_variances, models, self.outputs, float)
+        for model, value in known.items():
+            table[model] = value
+        return table
+
+    def holding(self, first: np.ndarray, factors: np.ndarray | None, **options: Any) -> Any:
+        assert factors is not None
+        del options["separable"]
+        W, q = dense(first, 1), self.outputs
+        squares = np.equal(*_pairs(len(W) // self.targets, q))
+        covariance = dense(factors, 1)[squares][:, squares]
+        possible = ~_varies_without_variance(covariance, W, q)
+        return Variance(covariance, W * np.outer(possible, possible), q, **options)
+
+
+class MeanAndVarianceDefinition(VarianceDefinition):
+    """What the class `MeanAndVariance` stands for as `statistic=`."""
+
+    name: ClassVar[str] = "mean and variance"
+
+    @property
+    def identity(self) -> str:
+        return "MeanAndVariance"
+
+    @property
+    def _means(self) -> MeanDefinition:
+        return MeanDefinition().for_outputs(self.output_shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.outputs + _triangle(self.outputs),)
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        return np.append(np.full(self.outputs, -np.inf), super().bounds[0]), np.inf
+
+    def names(self) -> list[str]:
+        return self._means.names() + super().names()
+
+    def features(
+        self, values: Float[Any, "samples outputs"], model: int
+    ) -> Float[Any, "samples targets 3"]:
+        xp = namespace(values)
+        means = xp.stack([values, xp.zeros_like(values), xp.zeros_like(values)], axis=-1)
+        return xp.concatenate([means, super().features(values, model)], axis=1)
+
+    def known(
+        self, models: int, known_means: Known, known_variances: Known
+    ) -> Float[np.ndarray, "models targets"]:
+        given = models, known_means, known_variances
+        return np.hstack([self._means.known(*given), super().known(*given)])
+
+    def holding(self, first: np.ndarray, factors: np.ndarray | None, **options: Any) -> Any:
+        del options["separable"]
+        joint, q = dense(first, 1), self.outputs
+        means = np.arange(len(joint)) % self.targets < q
+        covariance, W = joint[means][:, means], joint[~means][:, ~means]
+        possible = ~_varies_without_variance(covariance, W, q)
+        B = joint[means][:, ~means] * possible
+        return MeanAndVariance(covariance, W * np.outer(possible, possible), B, q, **options)

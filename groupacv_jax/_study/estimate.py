@@ -16,10 +16,10 @@ from .._allocation.request import Objective
 from .._allocation.status import Status, has_plan
 from .._core.inputs import Numbers, Precision, float_type, is_traced, read_integer
 from .._estimators.base import AbstractSampled, read_costs
+from .._inference.patterns import MOST_MODELS
 from .._inference.result import Estimate
-from .._inference.tally import MOST_MODELS
-from .._inference.targets import StatisticLike, present, read_kind
 from .._statistics.base import AbstractStatistic, Known
+from .._statistics.definition import StatisticLike, for_plan, read_definition
 from .._statistics.mean import Mean
 from .adapters import Model
 from .goal import Goal
@@ -66,9 +66,10 @@ def estimate(
         costs: The cost of one run of each model. `None` measures them, in seconds.
         budget: The most that the study may cost, with its pilot and all that `store` holds.
         pilot: The samples on which every model runs to learn the moments. `None` chooses.
-        statistic: The class `Mean`, `Variance` or `MeanAndVariance`, or an instance of one if the
-            moments are known. Then no pilot is run.
-        plan: Run this plan with its own weights, in place of costs, budget and statistic.
+        statistic: The class `Mean`, `Variance` or `MeanAndVariance`, or a statistic such as
+            `Quantile(0.9)`. With an object that holds known moments no pilot is run.
+        plan: Run this plan with its own weights, in place of costs and budget. A saved plan for a
+            `Functional` holds no functions, so give `statistic` too.
         unbiased: Use the pilot for the plan and the weights only, and not for the value. That is
             exactly unbiased, but less precise.
         known_means: `{model: value}` for cheap models whose means are known exactly.
@@ -89,7 +90,7 @@ def estimate(
         precision: `"single"` plans in 32 bits, which needs no 64-bit mode.
     """
     models = _read_models(models)
-    kind = read_kind(statistic, known_means, known_variances)
+    definition = read_definition(statistic, known_means, known_variances)
     if on_failure not in ("stop", "skip"):
         raise ValueError(f'on_failure must be "stop" or "skip", not {on_failure!r:.60}.')
     batch_size = None if batch_size is None else read_integer("batch_size", batch_size, 1)
@@ -106,16 +107,12 @@ def estimate(
     if is_traced((costs, statistic, plan, budget, target_variance)):
         raise ValueError("estimate runs on the host, so call it outside jit, vmap and grad.")
     if plan is not None:
-        others = {
-            "costs": costs,
-            "pilot": pilot,
-            "statistic": None if statistic is Mean else statistic,
-        }
+        others = {"costs": costs, "pilot": pilot}
         others |= {"known_means": known_means, "known_variances": known_variances}
         others |= vars(goal) | {"objective": None if objective == "trace" else objective}
         estimator = _read_plan(plan, others | {"incompatible": incompatible or None})
-        statistic, costs = estimator.statistic, estimator.costs
-        kind = read_kind(statistic)
+        statistic = for_plan(estimator.statistic, None if statistic is Mean else statistic)
+        definition, costs = read_definition(statistic), estimator.costs
     width = None
     if isinstance(statistic, AbstractStatistic):
         _check_known(statistic, len(models), pilot, "statistic" if plan is None else "plan")
@@ -126,7 +123,7 @@ def estimate(
     if plan is None:
         goal = goal.checked(len(models), costs, width, precision)
     learning = Learning(
-        kind=kind,
+        statistic=statistic,
         pilot=None if pilot is None else read_integer("pilot", pilot, 0),
         unbiased=bool(unbiased),
         known_means=known_means,
@@ -139,7 +136,7 @@ def estimate(
         method = "unbiased" if unbiased else "pooled"
 
     source = Source(sampler, key)
-    identity = {"models": len(models), "statistic": kind.__name__, "method": method}
+    identity = {"models": len(models), "statistic": definition.identity, "method": method}
     identity["costs"] = None if costs is None else costs.tolist()
     runner = Runner(
         models,
@@ -152,7 +149,8 @@ def estimate(
     )
     study = Study(runner, costs)
     if plan is not None:
-        fit, plan = study.with_plan(plan)
+        assert isinstance(statistic, AbstractStatistic)
+        fit, plan = study.with_plan(plan, statistic)
     elif isinstance(statistic, AbstractStatistic):
         fit, plan = study.with_moments(statistic, goal)
     else:
@@ -164,9 +162,8 @@ def estimate(
             "result, and the interval does not allow for that.",
             stacklevel=2,
         )
-    return present(
+    return study.runs.estimate(
         fit,
-        study.targets,
         cost=study.spent(goal.budget, plan),
         evaluations=study.evaluations,
         failures=study.failures,
@@ -229,7 +226,7 @@ def _check_known(statistic: AbstractStatistic, models: int, pilot: Any, name: st
     if pilot not in (None, 0):
         raise ValueError(
             "statistic holds known moments, so a pilot has nothing to learn. Leave pilot out, or "
-            f"pass the class, statistic={type(statistic).__name__}."
+            "pass the statistic without moments, as in statistic=Mean."
         )
 
 

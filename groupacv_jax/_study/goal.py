@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,9 +18,9 @@ from .._allocation.request import Objective
 from .._core.inputs import Numbers, Precision
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import Groups, all_groups
-from .._inference.tally import Pattern
 from .._statistics.base import AbstractStatistic
 from .._statistics.mean import Mean
+from .._statistics.observed import Pattern
 
 _MOST_MODELS_FOR_EVERY_GROUP = 12
 
@@ -117,7 +118,7 @@ class Goal:
         digest = hashlib.sha256()
         # Version 1 stores knew a mean by its dense covariance.
         others = tuple((x.covariance, x.known_means) if isinstance(x, Mean) else x for x in others)
-        for leaf in jax.tree.leaves(others):
+        for leaf in filter(eqx.is_array, jax.tree.leaves(others)):
             digest.update(np.asarray(leaf, "<f8").tobytes())
         given = {name: repr(value) for name, value in vars(self).items() if value is not None}
         return given | {"digest": digest.hexdigest()[:16]}

@@ -12,16 +12,15 @@ from jaxtyping import Float
 from .._allocation.plan import Plan
 from .._core.inputs import Precision
 from .._estimators.base import AbstractSampled, sample_blocks
-from .._inference.pooled import SPARE_SAMPLES, pooled_fit
-from .._inference.result import Fit
-from .._inference.tally import Pattern, Tallies, add, add_rows
-from .._inference.targets import Targets, targets_of
-from .._inference.weighted import Sampled, trusting, weighted_fit, weights_of
+from .._inference.errors import Fit
+from .._inference.regression import SPARE_SAMPLES
+from .._inference.runs import Runs
 from .._statistics.base import AbstractStatistic, Known
-from .._statistics.mean import Mean
+from .._statistics.definition import StatisticLike, read_definition
+from .._statistics.observed import Pattern
 from .goal import Goal, study_groups
 from .inputs import PILOT, Stream
-from .pilot import cautious_statistic, default_pilot, least_pilot
+from .pilot import default_pilot, least_pilot
 from .runner import Runner
 from .timing import measure_costs
 
@@ -33,7 +32,7 @@ _SLACK = 1 + 1e-12
 class Learning:
     """How to learn the moments from a pilot."""
 
-    kind: type[AbstractStatistic]
+    statistic: StatisticLike
     pilot: int | None
     unbiased: bool
     known_means: Known
@@ -43,27 +42,25 @@ class Learning:
     @property
     def later_runs(self) -> int:
         """The runs of model 0 that must follow the pilot."""
-        return self.unbiased * (1 if self.kind is Mean else 2)
+        return self.unbiased * (1 + read_definition(self.statistic).pairwise)
 
 
 class Study:
     """The runs so far, and what they cost."""
 
-    targets: Targets
+    runs: Runs
 
     def __init__(self, runner: Runner, costs: Float[np.ndarray, " models"] | None) -> None:
         self.runner, self.store, self.costs = runner, runner.store, costs
         self.models = tuple(range(len(runner.shipped)))
         self.evaluations, self.failures = np.zeros((2, len(self.models)), int)
-        self._tallies: dict[Stream, Tallies] = collections.defaultdict(dict)
         self._reached: dict[Stream, int] = collections.defaultdict(int)
         #: What the runs for timing alone cost.
         self._timing = 0.0
 
-    def with_plan(self, plan: Plan) -> tuple[Fit, Plan]:
-        assert isinstance(plan.estimator, AbstractSampled)
-        self._expect(plan.estimator.statistic)
-        return self._run_weighted(plan, np.inf)[0], plan
+    def with_plan(self, plan: Plan, statistic: AbstractStatistic) -> tuple[Fit, Plan]:
+        self._expect(statistic)
+        return self._run_weighted(plan), plan
 
     def with_moments(self, statistic: AbstractStatistic, goal: Goal) -> tuple[Fit, Plan]:
         self._expect(statistic)
@@ -73,17 +70,20 @@ class Study:
         self._check_paid(goal, paid)
         rest = goal.less(self.evaluations, self._timing)
         plan = self._settled(stage, rest, rest.plan(statistic, costs, _by_group(paid)))
-        fit, predicted = self._run_weighted(plan, np.inf)
-        return fit if self.failures.any() else trusting(fit, predicted), plan
+        return self._run_weighted(plan, trusted=True), plan
 
     def with_pilot(self, learning: Learning, goal: Goal) -> tuple[Fit, Plan]:
         everything, count = Stream(self.models, PILOT), len(self.models)
         cheapest = count - 1 if self.costs is None else int(np.argmin(self.costs))
         outputs = self.runner.count_outputs(everything, cheapest, least_pilot(count))
-        self.targets = Targets(learning.kind, outputs)
-        goal = goal.checked(count, self.costs, self.targets.width, learning.precision)
-        knowns = learning.known_means, learning.known_variances
-        known = self.targets.known(count, *knowns)
+        self.runs = Runs(
+            learning.statistic,
+            count,
+            outputs,
+            known_means=learning.known_means,
+            known_variances=learning.known_variances,
+        )
+        goal = goal.checked(count, self.costs, self.runs.definition.targets, learning.precision)
         measured = self.costs is None
         if measured:
             # The size of the default pilot depends on the costs, so time its first few samples.
@@ -91,7 +91,7 @@ class Study:
             self._run({everything: (self.store.manifest["measured"] or {}).get("pilot", first)}, 0)
         costs = self._priced(goal)
 
-        stage = self.store.stage(goal.described(known) | {"pilot": learning.pilot})
+        stage = self.store.stage(goal.described(self.runs.known) | {"pilot": learning.pilot})
         paid = self.store.unlisted(stage["paid"])
         paid[everything] = max(paid.get(everything, 0), self._reached[everything])
         paid[everything] = size = stage.get("pilot") or self._pilot_size(learning, goal, paid)
@@ -106,31 +106,28 @@ class Study:
         self._check_paid(goal, paid)
         self.store.record(stage, pilot=size)
         self._run({everything: size}, goal.budget or self._cost(paid))
-        pilot = self._tallies[everything].get(self.models)
-        if pilot is None or pilot.size < least_pilot(count):
+        pilot = self.runs.sizes.get(self.models, 0)
+        if pilot < least_pilot(count):
             raise ValueError(
-                f"Too many runs failed: all models succeeded on only {pilot.size if pilot else 0} "
+                f"Too many runs failed: all models succeeded on only {pilot} "
                 f"of the pilot's {size} samples, and {least_pilot(count)} are needed. The failures "
                 f"by model are {self.failures.tolist()}. Mend the models, or raise pilot."
             )
         separable = goal.objective != "logdet"
-        statistic = cautious_statistic(pilot, costs, *knowns, learning.precision, separable)
+        statistic = self.runs.moments(costs, precision=learning.precision, separable=separable)
 
         if learning.unbiased:
             del paid[everything]
             rest = goal.less(self.evaluations, self._cost({everything: size}))
             plan = self._settled(stage, rest, _with_pairs(rest, statistic, costs, _by_group(paid)))
-            return self._run_weighted(plan, max(pilot.size - count, 1))[0], plan
+            self._expect(statistic)
+            return self._run_weighted(plan, max(pilot - count, 1)), plan
         rest = goal.less(self.evaluations - size, self._timing)
         plan = self._settled(stage, rest, rest.plan(statistic, costs, _by_group(paid)))
         counts = _streams(plan)
         counts[Stream(self.models)] -= size
         self._run(counts, float(plan.cost))
-        pooled: Tallies = {}
-        for stream in sorted(self._tallies):
-            for tally in self._tallies[stream].values():
-                add(pooled, tally)
-        return pooled_fit(pooled, known, adapted=True), plan
+        return self.runs.pooled(adapted=True), plan
 
     def spent(self, budget: float | None, plan: Plan) -> float:
         """The cost of all runs. Summed in another order, one at the budget can be an ulp above."""
@@ -141,8 +138,9 @@ class Study:
         return limit if limit < cost <= limit * slack else cost
 
     def _expect(self, statistic: AbstractStatistic) -> None:
-        self.targets = targets_of(statistic)
-        self.runner.outputs = self.targets.outputs, "the statistic"
+        outputs = read_definition(statistic).outputs
+        self.runs = Runs(statistic, len(self.models), outputs)
+        self.runner.outputs = outputs, "the statistic"
 
     def _priced(self, goal: Goal) -> Float[np.ndarray, " models"]:
         """The costs, measured now if neither the caller nor the store has them."""
@@ -174,7 +172,7 @@ class Study:
         if goal.budget is not None:
             affordable = goal.budget / self.costs.sum()
             room = min(room, done + (goal.budget - self._cost(paid)) / self.costs.sum() / 2)
-        wanted = int(min(default_pilot(self.targets, count, affordable), room))
+        wanted = int(min(default_pilot(self.runs, affordable), room))
         later = learning.later_runs
         while wanted > done and goal.least_cost(wanted, later, self.costs) > (
             goal.budget or np.inf
@@ -207,30 +205,18 @@ class Study:
             self.evaluations[list(stream.models)] += len(values)
             if np.isnan(values).any():
                 self.failures[list(stream.models)] += np.isnan(values[:, :, 0]).sum(axis=0)
-            with np.errstate(over="ignore", invalid="ignore"):
-                add_rows(self._tallies[stream], values, stream.models, self.targets)
+            self.runs.add(values, stream.models, stream.role)
 
         ranges = {stream: range(self._reached[stream], n) for stream, n in counts.items()}
         self.runner.run(ranges, self.costs, whole, sink)
         self._reached.update(counts)
 
-    def _run_weighted(self, plan: Plan, freedom: float) -> tuple[Fit, np.ndarray]:
-        """The estimate with the plan's own weights, and the variance that its moments predict."""
+    def _run_weighted(self, plan: Plan, freedom: float = np.inf, trusted: bool = False) -> Fit:
+        """The estimate with the plan's own weights."""
         assert isinstance(plan.estimator, AbstractSampled)
-        counts, streams = np.asarray(plan.counts), _streams(plan)
-        fixed = weights_of(plan.estimator, counts)
-        self._run(streams, float(plan.cost))
-        # A sample that one model failed on is left out whole, so that differences still cancel.
-        blocks = [
-            Sampled(block.groups, self._tallies[stream][stream.models])
-            for stream, block in zip(streams, sample_blocks(plan.estimator, counts), strict=True)
-            if stream.models in self._tallies[stream]
-        ]
-        if not blocks:
-            raise ValueError(
-                "Every sample had a failed run, so there is no estimate. Mend the models."
-            )
-        return weighted_fit(fixed, blocks, freedom), fixed.variance
+        self._run(_streams(plan), float(plan.cost))
+        trusted &= not self.failures.any()
+        return self.runs.weighted(plan.estimator, plan.counts, freedom=freedom, trusted=trusted)
 
 
 def _streams(plan: Plan) -> dict[Stream, int]:

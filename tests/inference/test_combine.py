@@ -3,8 +3,6 @@ import pytest
 from scipy import stats
 
 import groupacv_jax as gacv
-from groupacv_jax._inference.tally import Tally
-from groupacv_jax._inference.targets import Targets
 
 
 def nested(rng, runs, powers=(5, 4, 3)):
@@ -190,7 +188,7 @@ def test_outputs_with_their_own_holes_or_few_runs_stand_alone(runs):
     each = [gacv.combine(table[:, :, output]).value for output in range(2)]
     result = gacv.combine(table)
     assert result.value == pytest.approx(each)
-    assert "target 1" in repr(result)
+    assert "mean of output 1" in repr(result)
 
 
 def test_a_negative_variance_is_reported_with_a_warning():
@@ -198,16 +196,6 @@ def test_a_negative_variance_is_reported_with_a_warning():
     fine = np.append([0.0, 0, 3, -3, 5, -5], np.full(1000, np.nan))
     with pytest.warns(UserWarning, match="variance is negative"):
         assert gacv.combine(np.column_stack([fine, cheap]), gacv.Variance).value < 0
-
-
-def test_tallies_merge_to_the_tally_of_all_their_samples():
-    values = np.random.default_rng(11).exponential(size=(700, 2, 2)) + 1e3
-    values[400:] += 5
-    targets = Targets(gacv.MeanAndVariance, 2)
-    first, second, whole = (
-        Tally.of(v, (0, 1), targets) for v in (*np.split(values, [400]), values)
-    )
-    assert first.merged(second).gram == pytest.approx(whole.gram, rel=1e-9, abs=1e-7)
 
 
 def test_a_long_table_is_read_in_pieces():

@@ -1,0 +1,348 @@
+"""What is estimated: features of a run, and a function of their means.
+
+Planning, combining and intervals all derive from a definition, and none asks which class it has.
+`deviation.py` is a short example of one.
+"""
+
+import abc
+import copy
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core.compiling import compiled
+from .._core.errors import InputError
+from .._core.inputs import Numbers, Precision, float_type, is_traced
+from .base import AbstractStatistic, Known
+from .influence import Absent, Influence
+from .observed import Fitted, Observed, exact_mean
+from .pilot import read_pilot
+
+Means = Float[np.ndarray, "targets features"]
+
+#: Features are computed for this many numbers at a time, which bounds their memory.
+CHUNK_CELLS = 2**20
+
+
+class Prior(NamedTuple):
+    """Imagined samples of the models' influence values, for what few real ones may not show."""
+
+    scatter: Float[np.ndarray, "blocks entries entries"]
+    samples: Float[np.ndarray, " blocks"]
+
+
+class Limits(NamedTuple):
+    """What a definition knows of its targets' intervals, beyond their standard errors."""
+
+    low: Float[np.ndarray, " targets"]
+    high: Float[np.ndarray, " targets"]
+    #: +1 where no run of model 0 bounds the target from above, and −1 from below.
+    unseen: Int[np.ndarray, " targets"]
+    #: Rising errors of the linearised target, and the values of the target that they stand for.
+    curve: Float[np.ndarray, "targets 2 points"] | None = None
+
+
+class AbstractDefinition(eqx.Module):
+    """A statistic: each *target* is `reduce` of the means of model 0's `features`.
+
+    A subclass gives those two and `name`; the rest has defaults for a statistic with one target
+    for each output. Both must work on NumPy arrays without compiling, and on JAX arrays under any
+    transformation: `observed.namespace` picks the module.
+
+    A cheap model's features may be any function of its outputs. They help most if they predict
+    model 0's, for which `fit` can learn centres, scales and regressions from the runs.
+    """
+
+    name: eqx.AbstractClassVar[str]
+    #: Whether a target is the mean of its first feature. Such targets can help each other.
+    linear: ClassVar[bool] = False
+    #: Whether a linear target has two more features a and b, and is E e − E a · E b. The product
+    #: is estimated from pairs of distinct samples, without bias. Such a class gives `holding` too.
+    pairwise: ClassVar[bool] = False
+    #: Whether a target depends on one output alone.
+    pointwise: ClassVar[bool] = True
+    #: Whether the features, and so the estimate, have a useful derivative in the outputs.
+    smooth: ClassVar[bool] = True
+
+    #: The shape of one run's outputs, which `for_outputs` sets.
+    output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+    #: What `fit` gave.
+    fitted: Fitted | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @abc.abstractmethod
+    def features(
+        self, values: Float[Any, "samples outputs"], model: int
+    ) -> Float[Any, "samples #targets features"]:
+        """The features of one model's runs, for each target or for all alike."""
+
+    @abc.abstractmethod
+    def reduce(self, means: Float[Any, "targets features"]) -> Float[Any, " targets"]:
+        """Each target from its own row of means. It is NaN for means that nothing could have."""
+
+    def fit(self, observed: Observed) -> Fitted:
+        """Arrays for `features` and `reduce` to use, each with the models on its first axis.
+
+        If `fitted` is set already, a plan's weights rest on it, and it is to be kept.
+        """
+        return {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result, whose flattened entries are the targets."""
+        return self.output_shape
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """The least and the greatest value that the targets can have."""
+        return -np.inf, np.inf
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments that a saved plan can hold, in JSON's types."""
+        return {}
+
+    @property
+    def identity(self) -> str:
+        """How a program writes this statistic. Stores and saved plans know it by this."""
+        arguments = ", ".join(f"{name}={value}" for name, value in self.settings.items())
+        return f"{type(self).__name__}({arguments})"
+
+    def __repr__(self) -> str:
+        return self.identity
+
+    def names(self) -> list[str]:
+        """A name for each target."""
+        return self._at_outputs([self.name])
+
+    def jacobian(self, means: Means) -> Means:
+        """The derivative of `reduce`. Times the features, it gives the influence values."""
+        with jax.enable_x64(True):
+            return np.asarray(_jacobian(self, means))
+
+    def prior(self, means: Float[np.ndarray, "models targets features"]) -> Prior | None:
+        """What theory expects of the influence values, given each model's features' means."""
+        return None
+
+    def ordered(self, value: Float[np.ndarray, " targets"]) -> Float[np.ndarray, " targets"]:
+        """The estimates, made consistent with each other."""
+        return value
+
+    def limits(self, means: Means, jacobian: Means, plain: Means, runs: int) -> Limits:
+        """From the estimated `means`, and the `plain` means of model 0's `runs` alone.
+
+        The standard errors were measured with this `jacobian`.
+        """
+        low, high = (np.broadcast_to(np.asarray(x, float), self.targets) for x in self.bounds)
+        return Limits(low, high, np.zeros(self.targets, int))
+
+    def known(
+        self, models: int, known_means: Known, known_variances: Known
+    ) -> Float[np.ndarray, "models targets"]:
+        """The cheap models' values of the targets where they are known, and NaN elsewhere."""
+        if known_means or known_variances:
+            raise InputError(
+                "{known_means} and {known_variances} help a mean or a variance, but would have no "
+                "effect on the {name}. Leave them out.",
+                name=self.name,
+            )
+        return np.full((models, self.targets), np.nan)
+
+    def holding(
+        self,
+        first: Float[np.ndarray, "blocks entries entries"],
+        factors: Float[np.ndarray, "blocks entries entries"] | None,
+        **options: Any,
+    ) -> AbstractStatistic:
+        """The object that holds these covariances of the influence values, for the estimators.
+
+        There is a block for each target or, if `linear`, perhaps one for all. `factors` are the
+        covariances of the feature a, if `pairwise`. The `options` are `precision`, `known_means`,
+        `known_variances` and whether the result may be `separable`.
+        """
+        return Influence(first, self, options["precision"])
+
+    def for_outputs(self, shape: tuple[int, ...]) -> Self:
+        """This statistic for models whose runs have this shape."""
+        return self.replaced(output_shape=shape)
+
+    def adapted(self, observed: Observed) -> Self:
+        """This statistic with what it learns from the runs."""
+        return self.replaced(fitted=self.fit(observed))
+
+    def replaced(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.output_shape)
+
+    @property
+    def targets(self) -> int:
+        return math.prod(self.shape)
+
+    def from_pilot(self, values: Numbers, *, precision: Precision = "double") -> AbstractStatistic:
+        """The moments for estimators to plan with, from all models run on the same inputs.
+
+        Args:
+            values: (samples, models) or (samples, models, outputs).
+            precision: As for `Mean`.
+
+        Returns:
+            An object for any estimator, `search` and `save_plan`. It holds the covariance of the
+            models' influence values, and what the statistic has fitted to the pilot.
+
+        Raises:
+            ValueError: If the values are traced or not finite, or if they are too few.
+
+        Example:
+            `gacv.MLBLUE(gacv.CVaR(0.95).from_pilot(pilot), costs)`
+        """
+        float_type(precision)
+        if is_traced(values):
+            raise ValueError(
+                f"values is traced, but the {self.name} is fitted to its pilot on the host. Call "
+                "from_pilot outside jit, vmap and grad; its result can be used inside them."
+            )
+        table = np.asarray(read_pilot(values, precision, lambda outputs: 1), float)
+        samples, models, outputs = table.shape
+        fitted = self.replaced(fitted=None).for_outputs(default_shape(outputs))
+        fitted = fitted.adapted(Observed(models, outputs, [(tuple(range(models)), table)]))
+        means = np.stack([fitted.mean_features(table[:, m], m) for m in range(models)])
+        jacobian = fitted.checked_jacobian(means[0])
+        influence = np.stack([fitted.influence(table[:, m], m, jacobian) for m in range(models)])
+        influence = influence.transpose(1, 2, 0)
+        influence = (influence - exact_mean(influence)).swapaxes(0, 1)
+        scatter, count = influence.swapaxes(1, 2) @ influence, np.full(fitted.targets, samples - 1)
+        if (prior := fitted.prior(means)) is not None:
+            scatter, count = scatter + prior.scatter, count + prior.samples
+        if not np.isfinite(scatter).all():
+            raise ValueError(OVERFLOW)
+        return fitted.holding(scatter / count[:, None, None], None, precision=precision)
+
+    def mean_features(self, values: Float[np.ndarray, "samples outputs"], model: int) -> Means:
+        """The means of one model's features."""
+        first = self.features(values[:1], model)[0]
+        chunks = _chunks(values, first.size)
+        total = sum((self.features(chunk, model) - first).sum(axis=0) for chunk in chunks)
+        return np.broadcast_to(first + total / len(values), (self.targets, first.shape[-1]))
+
+    def influence(
+        self, values: Float[np.ndarray, "samples outputs"], model: int, jacobian: Means
+    ) -> Float[np.ndarray, "samples targets"]:
+        """One model's influence values, but for a constant."""
+        features = (self.features(chunk, model) for chunk in _chunks(values, jacobian.size))
+        return np.concatenate([np.einsum("stf,tf->st", each, jacobian) for each in features])
+
+    def checked_jacobian(self, means: Means) -> Means:
+        """`jacobian`, refusing means at which the statistic or its derivative is not finite."""
+        if not np.isfinite(means).all():
+            raise ValueError(OVERFLOW)
+        jacobian = self.jacobian(means)
+        for what, array in (("", self.reduce(means)[:, None]), ("the derivative of ", jacobian)):
+            if not np.isfinite(array).all():
+                target = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
+                raise ValueError(
+                    f"{what}reduce gives NaN or infinity for the {self.names()[target]}, at the "
+                    f"means of model 0's features, {np.array2string(means[target], threshold=8)}. "
+                    "Look for a root or logarithm of a number that is not positive, or a division "
+                    "by zero. Raw powers of large outputs cancel, so subtract a typical value."
+                )
+        return jacobian
+
+    def _at_outputs(self, names: list[str]) -> list[str]:
+        """Each of the `names` at each output in turn."""
+        if self.outputs == 1:
+            return names
+        places = [", ".join(map(str, index)) for index in np.ndindex(self.output_shape)]
+        return [f"{name} of output {place}" for name in names for place in places]
+
+
+OVERFLOW = "The values are so large that their moments overflow. Rescale the models' outputs."
+
+
+@compiled
+def _jacobian(definition: AbstractDefinition, means: Any) -> Float[Array, "targets features"]:
+    # A target depends on its own row alone, so one step serves all rows at once.
+    step = jnp.zeros(means.shape[1], means.dtype)
+    return jax.jacfwd(lambda step: definition.reduce(means + step[None]))(step)
+
+
+def _chunks(values: np.ndarray, cells: int) -> list[np.ndarray]:
+    rows = max(CHUNK_CELLS // cells, 1)
+    return [values[start : start + rows] for start in range(0, len(values), rows)]
+
+
+def default_shape(outputs: int) -> tuple[int, ...]:
+    return () if outputs == 1 else (outputs,)
+
+
+StatisticLike = type[AbstractStatistic] | AbstractStatistic | AbstractDefinition
+
+
+def read_definition(
+    statistic: Any, known_means: Known = None, known_variances: Known = None
+) -> AbstractDefinition:
+    """The definition behind `statistic=`: itself, a class's, or that of an object with moments."""
+    if isinstance(statistic, AbstractDefinition):
+        return statistic.replaced(fitted=None)
+    if isinstance(statistic, type) and hasattr(statistic, "_defined"):
+        return statistic._defined()
+    if isinstance(statistic, AbstractStatistic) and hasattr(statistic, "definition"):
+        if known_means is not None or known_variances is not None:
+            raise ValueError(
+                "known_means and known_variances go with a statistic's class. With known moments, "
+                "pass them to the statistic, as in Mean(covariance, known_means=...)."
+            )
+        definition: Any = statistic.definition  # pyright: ignore
+        if isinstance(definition, Absent):
+            raise InputError(
+                "The plan is for {identity}, and a saved plan holds no functions. Give "
+                "{statistic} beside {plan}.",
+                identity=definition.identity,
+            )
+        return jax.tree.map(lambda x: np.asarray(x, float) if _is_concrete(x) else x, definition)
+    if isinstance(statistic, type) and issubclass(statistic, AbstractDefinition):
+        raise ValueError(
+            f"statistic must be an instance of {statistic.__name__}, not the class. Call it, as in "
+            "StandardDeviation() or Quantile(0.9)."
+        )
+    raise ValueError(
+        "statistic must be the class Mean, Variance or MeanAndVariance, a statistic such as "
+        f"Quantile(0.9), or an object that holds known moments, but it is {statistic!r:.60}."
+    )
+
+
+def for_plan(held: AbstractStatistic, statistic: Any) -> AbstractStatistic:
+    """A plan's moments, with the functions of the `statistic=` beside it, unless that is `None`."""
+    if statistic is None:
+        return held
+    given, own = read_definition(statistic), getattr(held, "definition", None)
+    if own is None or given.identity != own.identity or isinstance(statistic, AbstractStatistic):
+        raise InputError(
+            "{plan} is for {own}, with its own moments, so {statistic} would have no effect. "
+            "Leave out one or the other.",
+            own=getattr(own, "identity", "its own statistic"),
+        )
+    if not isinstance(held, Influence):
+        return held
+    given = given.for_outputs(own.output_shape).replaced(fitted=own.fitted)
+    if given.targets != held.width:
+        raise InputError(
+            "{statistic} has {given} target(s), but {plan} is for {own}. Give the statistic that "
+            "the plan was made for.",
+            given=given.targets,
+            own=held.width,
+        )
+    return eqx.tree_at(lambda moments: moments.definition, held, given)
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) and not is_traced(leaf)

@@ -1,0 +1,41 @@
+"""The standard deviation."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from .definition import AbstractDefinition
+from .observed import Fitted, Observed, namespace, regressions
+
+
+class StandardDeviation(AbstractDefinition):
+    """The standard deviation of each of model 0's outputs.
+
+    Example:
+        `gacv.combine(table, gacv.StandardDeviation())`
+    """
+
+    name: ClassVar[str] = "standard deviation"
+
+    def fit(self, observed: Observed) -> Fitted:
+        # Raw powers cancel badly, so centre each model, and give it model 0's spread.
+        slopes = regressions(observed, match_spread=True)["slope"]
+        return self.fitted or {"centre": observed.centres(), "slope": slopes}
+
+    def features(
+        self, values: Float[Any, "samples outputs"], model: int
+    ) -> Float[Any, "samples outputs 2"]:
+        assert self.fitted is not None
+        z = (values - self.fitted["centre"][model][None]) * self.fitted["slope"][model][None]
+        return namespace(z).stack([z, z**2], axis=-1)
+
+    def reduce(self, means: Float[Any, "outputs 2"]) -> Float[Any, " outputs"]:
+        xp, variance = namespace(means), means[:, 1] - means[:, 0] ** 2
+        # The root has no derivative at zero, where a constant output is.
+        root = xp.sqrt(xp.where(variance > 0, variance, 1))
+        return xp.where(variance > 0, root, xp.where(variance == 0, variance, np.nan))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0, np.inf

@@ -1,0 +1,158 @@
+"""A statistic that the user defines by two JAX functions."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.compiling import compiled
+from .definition import AbstractDefinition
+from .observed import Fitted, Observed, predicted, regressions
+
+#: On the host `features` is compiled for this many numbers, and tables are padded to fit.
+_PADDED_CELLS = 2**12
+#: Predictions replace a cheap model's outputs only if they leave this share of what those leave.
+_CLEARLY_BETTER = 0.8
+
+
+class Functional(AbstractDefinition):
+    """The statistic `reduce(E[features(y)])` of model 0's output y.
+
+    Its influence values, and so its plan and its error bar, come from differentiating `reduce`.
+
+    Args:
+        features: A JAX function from one run's output to an array. With one output it is given
+            a scalar.
+        reduce: A differentiable JAX function from the mean of that array to a number or an array.
+
+    Raises:
+        ValueError: When it is used, if JAX cannot trace either function, or if one gives NaN.
+
+    Example:
+        ```python
+        def mean_plus_three_sigma(m):
+            return m[0] + 3 * jnp.sqrt(m[1] - m[0] ** 2)
+
+        statistic = gacv.Functional(lambda y: jnp.stack([y, y**2]), mean_plus_three_sigma)
+        ```
+    """
+
+    name: ClassVar[str] = "functional"
+    pointwise: ClassVar[bool] = False
+
+    _features: Callable[[Any], Any]
+    _reduce: Callable[[Any], Any]
+    #: The shapes of what the two functions give.
+    _shapes: tuple[tuple[int, ...], tuple[int, ...]] = eqx.field(static=True, repr=False)
+
+    def __init__(self, features: Callable[[Any], Any], reduce: Callable[[Any], Any]) -> None:
+        for name, function in (("features", features), ("reduce", reduce)):
+            if not callable(function):
+                raise ValueError(f"{name} must be a JAX function, but it is {function!r:.60}.")
+        self._features, self._reduce, self._shapes = features, reduce, ((), ())
+
+    def for_outputs(self, shape: tuple[int, ...]) -> Self:
+        features = _result_shape("features", self._features, shape, "one run's output")
+        result = _result_shape("reduce", self._reduce, features, "the features' means")
+        return self.replaced(output_shape=shape, _shapes=(features, result))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shapes[1]
+
+    def names(self) -> list[str]:
+        name = getattr(self._reduce, "__name__", "")
+        name = name if name.isidentifier() else self.name
+        return [f"{name}{list(index) if index else ''}" for index in np.ndindex(self.shape)]
+
+    def fit(self, observed: Observed) -> Fitted:
+        """A biased cheap model's outputs are mapped onto model 0's, where that clearly helps."""
+        if self.fitted is not None:
+            return self.fitted
+        fitted = regressions(observed, match_spread=True)
+        fitted["mapped"] = np.zeros(observed.models)
+        jacobian = self.checked_jacobian(self.mean_features(observed.of(0)[:, 0], 0))
+        for model in range(1, observed.models):
+            pair = observed.of(0, model)
+            if len(pair) > 3:
+                choices = pair[:, 0], pair[:, 1], predicted(fitted, pair[:, 1], model)
+                fine, own, mapped = (self._on_host(y) @ jacobian.T for y in choices)
+                better = _unexplained(fine, mapped) < _CLEARLY_BETTER * _unexplained(fine, own)
+                fitted["mapped"][model] = better
+        return fitted
+
+    def features(
+        self, values: Float[Any, "samples outputs"], model: int
+    ) -> Float[Any, "samples 1 features"]:
+        on_host = isinstance(values, np.ndarray)
+        xp, evaluate = (np, self._on_host) if on_host else (jnp, self._in_jax)
+        result = evaluate(values)
+        if model and self.fitted is not None and (not on_host or self.fitted["mapped"][model]):
+            mapped = evaluate(predicted(self.fitted, values, model))
+            # A prediction may leave the domain of `features`.
+            usable = xp.isfinite(mapped) & (self.fitted["mapped"][model] > 0)
+            result = xp.where(usable, mapped, result)
+        if on_host and not np.isfinite(result).all():
+            output = values[np.flatnonzero(~np.isfinite(result).all(axis=1))[0]].squeeze()
+            raise ValueError(
+                f"features gives NaN or infinity for the output {output} of model {model}. It must "
+                "be finite for every output of every model."
+            )
+        return result[:, None]
+
+    def reduce(self, means: Float[Any, "targets features"]) -> Float[Any, " targets"]:
+        if not isinstance(means, np.ndarray):
+            return _reduced(self._reduce, self._shapes[0], means)
+        with jax.enable_x64(True):
+            return np.asarray(_reduced(self._reduce, self._shapes[0], means))
+
+    def _in_jax(self, values: Any) -> Float[Array, "samples features"]:
+        return _featured(self._features, self.output_shape, values)
+
+    def _on_host(self, values: np.ndarray) -> Float[np.ndarray, "samples features"]:
+        rows = max(_PADDED_CELLS // self.outputs, 1)
+        padded = np.pad(values, ((0, -len(values) % rows), (0, 0)), "edge")
+        with jax.enable_x64(True):
+            parts = [self._in_jax(part) for part in padded.reshape(-1, rows, self.outputs)]
+        return np.concatenate([np.asarray(part) for part in parts])[: len(values)]
+
+
+@compiled
+def _featured(features: Callable[[Any], Any], shape: tuple[int, ...], values: Any) -> Array:
+    return jax.vmap(lambda y: jnp.asarray(features(y.reshape(shape)), y.dtype).ravel())(values)
+
+
+@compiled
+def _reduced(reduce: Callable[[Any], Any], shape: tuple[int, ...], means: Any) -> Array:
+    each = jax.vmap(lambda row: jnp.asarray(reduce(row.reshape(shape)), row.dtype).ravel())(means)
+    return jnp.diagonal(each)
+
+
+def _result_shape(
+    name: str, function: Callable[[Any], Any], shape: tuple[int, ...], given: str
+) -> tuple[int, ...]:
+    try:
+        with jax.enable_x64(True):
+            argument = jax.ShapeDtypeStruct(shape, float)
+            result = jax.eval_shape(lambda x: jnp.asarray(function(x)), argument)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise ValueError(
+            f"JAX cannot trace {name} on {given}, an array of shape {shape} ({cause:.200}). Write "
+            "it with jax.numpy, with jnp.where in place of if, and return one array."
+        ) from error
+    if result.size == 0 or jnp.iscomplexobj(result):
+        raise ValueError(f"{name} must give real numbers, but it gives {result}.")
+    return result.shape
+
+
+def _unexplained(fine: np.ndarray, cheap: np.ndarray) -> float:
+    """1 − ρ², summed over the targets, and never so small that rounding decides."""
+    with np.errstate(all="ignore"):
+        x, y = cheap - cheap.mean(axis=0), fine - fine.mean(axis=0)
+        explained = (x * y).sum(axis=0) ** 2 / (x * x).sum(axis=0) / (y * y).sum(axis=0)
+    return float(np.sum(1 + 1e-9 - np.nan_to_num(explained, posinf=0)))
