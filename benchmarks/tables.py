@@ -1,8 +1,9 @@
-"""Time and memory to read a table of runs, against its length and against NumPy's readers.
+"""Time and memory to read runs in each layout, against their number and against NumPy's readers.
 
     python benchmarks/tables.py [--rows 100000 1000000] [--xlsx]
 
-Times are CPU seconds. Memory is the peak that `tracemalloc` sees, in a second pass.
+Times are CPU seconds, the least of several passes where they are short. Memory is the peak that
+`tracemalloc` sees in another pass, which leaves out the buffers of pyarrow and HDF5.
 """
 
 import argparse
@@ -13,10 +14,15 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
 import openpyxl
+import pyarrow as pa
+import pyarrow.parquet
+import scipy.io
 
-from groupacv_jax._files._tables import read_table
+from groupacv_jax._files.tables import read_table
+from groupacv_jax._tables.reading import Reading
 
 NAMES = ["m0", "m1", "m2", "m3", "m4"]
 
@@ -45,16 +51,49 @@ def write_workbook(path: Path, values: np.ndarray) -> None:
     book.save(path)
 
 
+def write_long(path: Path, values: np.ndarray) -> None:
+    cells = np.random.default_rng(1).permutation(np.argwhere(~np.isnan(values)))
+    with path.open("w") as file:
+        file.write("sample,model,value\n")
+        file.writelines(f"{i},{NAMES[m]},{values[i, m]}\n" for i, m in cells.tolist())
+
+
+def write_per_model(path: Path, values: np.ndarray, prefix: str = "") -> list[Path]:
+    """Each file has its own order of the samples."""
+    paths = [path.with_name(f"{name}.csv") for name in NAMES]
+    for own, name, column in zip(paths, NAMES, values.T, strict=True):
+        rows = np.random.default_rng(1).permutation(np.flatnonzero(~np.isnan(column)))
+        with own.open("w") as file:
+            file.write(f"sample,{name}\n")
+            file.writelines(f"{prefix}{i},{column[i]}\n" for i in rows.tolist())
+    return paths
+
+
+def vectors(values: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: x[~np.isnan(x)] for name, x in zip(NAMES, values.T, strict=True)}
+
+
+def write_hdf5(path: Path, values: np.ndarray) -> None:
+    with h5py.File(path, "w") as file:
+        file.update(vectors(values))
+
+
+def write_parquet(path: Path, values: np.ndarray) -> None:
+    pyarrow.parquet.write_table(pa.table(dict(zip(NAMES, values.T, strict=True))), path)
+
+
 def measure(read: Callable[[], object]) -> tuple[float, float]:
     """CPU seconds and peak megabytes."""
-    start = time.process_time()
-    read()
-    seconds = time.process_time() - start
+    times = []
+    while sum(times) < 2 and len(times) < 10:
+        start = time.process_time()
+        read()
+        times.append(time.process_time() - start)
     tracemalloc.start()
     read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / 1e6
+    return min(times), peak / 1e6
 
 
 def main() -> None:
@@ -65,7 +104,13 @@ def main() -> None:
     writers = {
         "commas.csv": partial(write_text, separator=",", mark="."),
         "decimal-commas.csv": partial(write_text, separator=";", mark=","),
+        "long.csv": write_long,
+        "joined-by-numbers": write_per_model,
+        "joined-by-text": partial(write_per_model, prefix="s"),
         "array.npy": np.save,
+        "vectors.h5": write_hdf5,
+        "vectors.mat": lambda path, values: scipy.io.savemat(path, vectors(values)),
+        "table.parquet": write_parquet,
     } | ({"workbook.xlsx": write_workbook} if args.xlsx else {})
 
     print(f"{'file':<32}{'rows':>10}{'seconds':>9}{'MB':>7}{'x first: time':>15}{'memory':>8}")
@@ -75,9 +120,13 @@ def main() -> None:
             values = runs(rows)
             for name, write in writers.items():
                 path = Path(folder, name)
-                write(path, values)
-                np.testing.assert_allclose(read_table(path).values, values, rtol=1e-15)
-                readers = {name: partial(read_table, path)}
+                paths = write(path, values) or path
+                first_name = "column_1" if name == "array.npy" else NAMES[0]
+                readers = {name: partial(read_table, paths, Reading(high_fidelity=first_name))}
+                found = readers[name]().values
+                np.testing.assert_allclose(
+                    found[found[:, -1].argsort()], values[values[:, -1].argsort()], rtol=1e-15
+                )
                 if name == "commas.csv":
                     peer = partial(np.genfromtxt, path, delimiter=",", skip_header=1)
                     readers[f"{name}, numpy.genfromtxt"] = peer

@@ -7,7 +7,11 @@ A message is a `str.format` template. A field without a value is an argument's n
 `{objective="max"}` is an argument with its setting, and `{model 0}` is short for `Model(0)`.
 """
 
+import contextlib
+import os
 import string
+import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -98,3 +102,44 @@ class InputError(ValueError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.message,)
+
+
+class InputWarning(UserWarning):
+    """A doubt about the input, as a `Message`."""
+
+    def __init__(self, message: str | Message, /, **values: Any) -> None:
+        self.message = Message(message, **values) if isinstance(message, str) else message
+        super().__init__(str(self.message))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.message,)
+
+
+def message_of(problem: BaseException | str) -> Message:
+    """The message of any error or warning, with its structure if it has one."""
+    if isinstance(problem, InputError | InputWarning):
+        return problem.message
+    return Message("{text}", text=str(problem))
+
+
+def about(source: str, message: Message | str) -> Message:
+    """`message`, after the name of the file or argument that it is about."""
+    return Message("{source}: {text}", source=source, text=message)
+
+
+@contextlib.contextmanager
+def naming(source: str | os.PathLike[str]) -> Iterator[None]:
+    """Put a file's or argument's name before the message of any `ValueError` raised inside."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(about(os.fspath(source), message_of(error))) from None
+
+
+def warn(message: str | Message, /, **values: Any) -> None:
+    """Give an `InputWarning` that points to the nearest caller outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(InputWarning(message, **values), stacklevel=level)

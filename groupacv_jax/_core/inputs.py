@@ -54,14 +54,21 @@ def read_numbers(name: str, value: Any, dtype: Any) -> np.ndarray | Array:
     )
 
 
-def read_integer(name: str, value: Any, least: int) -> int:
-    """`value` as a Python integer of at least `least`."""
+def read_integer(
+    name: str,
+    value: Any,
+    least: int,
+    most: int | None = None,
+    *,
+    wanted: str = "must be a Python integer",
+) -> int:
+    """`value` as a Python integer of at least `least`, and at most `most`."""
     try:
         number = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
         number = None
-    if number is None or number < least:
-        raise ValueError(
-            f"{name} must be a Python integer of at least {least}, but it is {value!r:.80}."
-        )
+    if number is None or number < least or (most is not None and number > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        hint = " It cannot be traced: pass it as a static argument." if is_traced(value) else ""
+        raise ValueError(f"{name} {wanted} {span}, but it is {value!r:.80}.{hint}")
     return number

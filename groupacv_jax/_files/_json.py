@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from ._text import open_text
+from .text import open_text
 
 
 def is_json(content: bytes, encoding: str | None) -> bool:

@@ -18,6 +18,8 @@ from jaxtyping import Array
 
 from .._allocation.plan import Plan
 from .._allocation.status import Status, has_plan
+from .._core.disk import replacing
+from .._core.errors import naming
 from .._core.inputs import is_traced, read_integer, read_numbers
 from .._estimators.base import AbstractSampled
 from .._estimators.ensemble import EnsembleACV
@@ -30,7 +32,7 @@ from .._statistics.mean import Mean
 from .._statistics.observed import Observed
 from .._statistics.tails import CVaR, Probability, Quantile
 from .._statistics.variance import MeanAndVariance, Variance
-from ._disk import PathLike, naming, read_bytes, replacing
+from ._disk import PathLike, read_bytes
 from ._json import load_json
 
 _FORMAT = "groupacv-plan"

@@ -5,10 +5,10 @@ import codecs
 import math
 from typing import Any
 
-from .._files._options import Reading
 from .._search.algorithms import ALGORITHMS
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
+from .._tables.reading import Reading
 
 STATISTICS = {"mean": Mean, "variance": Variance, "mean-and-variance": MeanAndVariance}
 
@@ -71,6 +71,11 @@ def add_algorithm(group: argparse._ActionsContainer, option: str, text: str, **h
     add("--select-models", action="store_true", help="let an algorithm leave models out")
 
 
+def add_nearest(group: argparse._ActionsContainer) -> None:
+    text = "mend a --covariance that is indefinite, and say by how much"
+    group.add_argument("--nearest", action="store_true", help=text)
+
+
 def add_json(group: argparse._ActionsContainer) -> None:
     group.add_argument("--json", action="store_true", help="print one line of JSON, for programs")
 
@@ -78,14 +83,28 @@ def add_json(group: argparse._ActionsContainer) -> None:
 def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "reading files",
-        "Text with commas, semicolons, tabs or spaces, .xlsx, .npy and .npz are recognised.\n"
-        "A column without a name is called column_1, column_2 and so on.",
+        "Text with commas, semicolons, tabs or spaces, and Excel, NumPy, Parquet, HDF5 and MATLAB\n"
+        "files are recognised. A column without a name is called column_1, column_2 and so on.",
     )
     add = group.add_argument
     add("--high-fidelity", metavar="NAME", help="the model of interest (default: the first)")
     add("--models", nargs="+", metavar="NAME", help="use only these columns, in this order")
     add("--outputs", type=count, metavar="N", help="each model has N adjacent columns")
-    add("--sheet", metavar="NAME", help="the worksheet of an .xlsx file, or the array of a .npz")
+    several = group.add_mutually_exclusive_group().add_argument
+    several(
+        "--join",
+        metavar="COLUMN",
+        help='set the files side by side, by this column of sample ids or by "row"',
+    )
+    several("--stack", action="store_true", help="every row of every file is a sample of its own")
+    add("--model-column", metavar="COLUMN", help="in a long table, the column that names the model")
+    add("--values", nargs="+", metavar="COLUMN", help="in a long table, the columns of the outputs")
+    add(
+        "--totals",
+        action=argparse.BooleanOptionalAction,
+        help="whether a last row that is the sum or mean of the others is to be left out",
+    )
+    add("--sheet", metavar="NAME", help="the worksheet, array or group that holds the runs")
     add(
         "--header",
         action=argparse.BooleanOptionalAction,
@@ -100,6 +119,11 @@ def reading(args: argparse.Namespace) -> Reading:
         models=args.models and tuple(args.models),
         high_fidelity=args.high_fidelity,
         outputs=args.outputs,
+        join=args.join,
+        stack=args.stack,
+        model_column=args.model_column,
+        values=args.values and tuple(args.values),
+        totals=args.totals,
         header=args.header,
         decimal=args.decimal,
         encoding=args.encoding,

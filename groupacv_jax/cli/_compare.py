@@ -22,7 +22,7 @@ tree          for each of models 1, 2, ..., the model that it corrects"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s (PILOT | --covariance FILE) --costs COST ... --budget B [options]"
+    parser.usage = "%(prog)s (RUNS ... | --covariance FILE) --costs COST ... --budget B [options]"
     parser.description = "Find each algorithm's best plan, and list them with the best first."
     parser.epilog = _EXAMPLES
     add_problem(parser)

@@ -1,33 +1,31 @@
 """`groupacv estimate`."""
 
 import argparse
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from .._allocation.report import table
+from .._core.errors import naming
 from .._estimators.base import AbstractSampled
-from .._files._disk import naming
 from .._files._plans import read_plan
-from .._files._tables import Models, Table, read_table
 from .._inference import Estimate, combine
-from ._arguments import STATISTICS, add_json, add_reading, add_statistic, number, reading
-from ._output import in_terms_of_options, print_json, say, target_names
-from ._problem import from_covariances, one_output, read_costs
+from .._tables.names import made_up
+from .._tables.stack import align
+from .._tables.table import Models
+from ._arguments import STATISTICS, add_json, add_nearest, add_reading, add_statistic, number
+from ._output import in_terms_of_options, print_json, report, say, target_names
+from ._problem import from_covariances, one_output, read_costs, read_runs
 
 SUMMARY = "combine the runs into an estimate with a confidence interval"
 _EXAMPLES = """\
 examples:
   groupacv estimate pilot.csv runs.csv
   groupacv estimate runs.xlsx --high-fidelity fine --statistic variance --level 0.99
+  groupacv estimate fine.csv medium.csv coarse.csv --join sample_id
   groupacv estimate runs.csv --plan plan.json --json
 """
-_MADE_UP = re.compile(r"(column|model)_\d+")
-
-Values = Float[np.ndarray, "samples models outputs"]
 
 
 def _level(text: str) -> float:
@@ -46,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="RUNS",
         help="tables with a row per random input and a column per model, empty where the model "
-        "was not run; include the pilot, whose runs count too",
+        "was not run; or a file per model, or a row per run. Include the pilot, whose runs count",
     )
     add_statistic(parser)
     add("--level", type=_level, default=0.95, metavar="P", help="of the interval (default: 0.95)")
@@ -61,23 +59,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = known.add_mutually_exclusive_group().add_argument
     add("--plan", metavar="JSON", help="a plan saved by `groupacv plan --save`")
     add("--covariance", metavar="FILE", help="as for plan")
+    add_nearest(known)
     add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    tables = [read_table(path, reading(args)) for path in args.runs]
-    statistic, models, pairs = _moments(args, tables[0])
-    parts = []
-    for path, found in zip(args.runs, tables, strict=True):
-        for note in found.notes:
-            say("note", f"{path}: {note}")
-        with naming(path):
-            parts.append(_aligned(found, models.names, args))
-            _refuse_misfit(parts, args.runs, pairs, models.names)
-    values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    names = models.names
-    if all(map(_MADE_UP.fullmatch, names)) and not _MADE_UP.fullmatch(tables[0].names[0]):
-        names = tables[0].names
+    statistic, models = _known_moments(args) or (STATISTICS[args.statistic or "mean"], None)
+    runs = read_runs(args, models.names[0] if models and args.plan else None)
+    report(runs)
+    names, values = runs.names, runs.values.reshape(*runs.values.shape[:2], -1)
+    if args.only_output is not None and values.shape[2] > 1:
+        values = values[..., [one_output(args.only_output, values.shape[2])]]
+    if models is None:
+        models = runs
+    else:
+        with naming(", ".join(args.runs)):
+            values = align(values, names, models.names, args.plan or args.covariance, fixed=True)
+        names = names if made_up(models.names) and not made_up(names) else models.names
     priced = args.costs is not None or models.costs is not None
     costs = read_costs(args.costs, models) if priced else None
     with naming(", ".join(args.runs)), in_terms_of_options(names):
@@ -97,12 +95,12 @@ def run(args: argparse.Namespace) -> None:
         )
 
 
-def _moments(args: argparse.Namespace, first: Table) -> tuple[Any, Models, list[tuple[int, ...]]]:
-    """The statistic or its class, the models that it is for, and the pairs that it lacks."""
+def _known_moments(args: argparse.Namespace) -> tuple[Any, Models] | None:
+    """The statistic in `--covariance` or `--plan`, and the models that it is for."""
     if args.covariance:
         return from_covariances(args)
     if not args.plan:
-        return STATISTICS[args.statistic or "mean"], first, []
+        return None
     if args.costs:
         raise ValueError(f"{args.plan} holds the costs already; leave --costs out")
     plan, names = read_plan(args.plan)
@@ -111,60 +109,7 @@ def _moments(args: argparse.Namespace, first: Table) -> tuple[Any, Models, list[
     if args.statistic and type(statistic) is not STATISTICS[args.statistic]:
         raise ValueError(f"{args.plan}: the plan is not for --statistic {args.statistic}")
     names = names or tuple(f"model_{i}" for i in range(len(costs)))
-    return statistic, Models(names=names, order=(*range(len(names)),), costs=costs, notes=()), []
-
-
-def _aligned(found: Table, names: Sequence[str], args: argparse.Namespace) -> Values:
-    """The table's values with its models in the order of `names`."""
-    values = found.values.reshape(*found.values.shape[:2], -1)
-    if args.only_output is not None and values.shape[2] > 1:
-        values = values[..., [one_output(args.only_output, values.shape[2])]]
-    if found.names == tuple(names):
-        return values
-    source = args.plan or args.covariance or args.runs[0]
-    theirs, ours = [x.casefold() for x in found.names], [x.casefold() for x in names]
-    if sorted(theirs) == sorted(ours) and len(set(ours)) == len(ours):
-        if theirs[0] != ours[0] and (args.high_fidelity or not args.plan):
-            raise ValueError(
-                f"its high-fidelity model is {found.names[0]}, but that of {source} is "
-                f"{names[0]}; name the right one with --high-fidelity"
-            )
-        return values[:, [theirs.index(name) for name in ours]]
-    unnamed = any(all(map(_MADE_UP.fullmatch, labels)) for labels in (theirs, ours))
-    if not unnamed or len(theirs) != len(ours):
-        raise ValueError(
-            f"its models ({', '.join(found.names)}) are not those of {source} "
-            f"({', '.join(names)}); name the columns alike, or choose them with --models"
-        )
-    return values
-
-
-def _refuse_misfit(
-    parts: list[Values], paths: list[str], pairs: list[tuple[int, ...]], names: Sequence[str]
-) -> None:
-    """Refuse the latest table if it does not go with the earlier ones, or with the covariance."""
-    *earlier, values = parts
-    for i, j in pairs:
-        if (~np.isnan(values[:, i, 0] + values[:, j, 0])).any():
-            raise ValueError(
-                f"{names[i]} and {names[j]} ran together, but --covariance does not know their "
-                "covariance; leave that option out"
-            )
-    for path, other in zip(paths, earlier, strict=False):
-        if other.shape[2] != values.shape[2]:
-            raise ValueError(f"it has {values.shape[2]} outputs, but {path} has {other.shape[2]}")
-        # Runs that are counted twice would narrow the interval without cause.
-        if _contains(values, other) or _contains(other, values):
-            raise ValueError(f"it repeats runs of {path}; give each run once")
-
-
-def _contains(whole: Values, part: Values) -> bool:
-    """Whether all rows of `part` stand together in `whole`, and are too varied for chance."""
-    if len(part) < len(whole) and len(np.unique(part[:100])) < 6:
-        return False
-    first = (np.nan_to_num(whole[:, :, 0]) == np.nan_to_num(part[:1, :, 0])).all(axis=1)
-    starts = np.flatnonzero(first)[:100]
-    return any(np.array_equal(whole[i : i + len(part)], part, equal_nan=True) for i in starts)
+    return statistic, Models(names=names, order=(*range(len(names)),), costs=costs)
 
 
 def _document(

@@ -25,6 +25,7 @@ a study, step by step:
   3. For each row of runs.csv draw a new random input, and replace each "run"
      by that model's value.
   4. groupacv estimate pilot.csv runs.csv
+  5. To go on, plan again from all the runs: groupacv plan pilot.csv runs.csv --top-up ...
 
 "groupacv COMMAND --help" lists a command's options.
 """
@@ -81,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         say("error", f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except ValueError as error:
-        say("error", str(error))
+        say("error", error)
     except MemoryError:
         say("error", "out of memory; use fewer models or rows")
     else:
@@ -92,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> None:
     set_up_jax()
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("default", RuntimeWarning)
         # A cache that is full or damaged only costs time.

@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .._core.errors import Argument, InputError, Message, Model, OnlyInPython, Wording, message_of
 from .._statistics.mean import Mean
 from .._statistics.variance import Variance
+from .._tables.names import made_up
+from .._tables.table import Models
 
 _OPTIONS = {
     "target_variance": "--target-variance",
@@ -24,9 +27,49 @@ _OPTIONS = {
 }
 
 
-def say(kind: str, message: str) -> None:
+# Python's arguments whose options are not just their names with hyphens.
+_RENAMED = {
+    "min_evaluations": "--min-runs",
+    "max_evaluations": "--max-runs",
+    "level": "--at",
+    "paid": "--top-up",
+    "values": "the table",
+}
+
+
+class Options(Wording):
+    """The command line's words: options for Python's arguments, and the models' `names`."""
+
+    def __init__(self, names: Sequence[str] = ()) -> None:
+        self._names = names
+
+    def argument(self, argument: Argument) -> str:
+        name, setting = argument
+        option = _RENAMED.get(name, f"--{name.replace('_', '-')}")
+        if setting in (None, "True"):
+            return option
+        return f"no {option}" if setting == "False" else f"{option} {setting.strip(chr(34))}"
+
+    def model(self, model: Model) -> str:
+        plain, name = super().model(model), self._names[model.number : model.number + 1]
+        return plain if made_up(name) else f"{plain} ({name[0]})"
+
+    def advice(self, advice: OnlyInPython) -> str:
+        return advice.otherwise
+
+
+def say(kind: str, message: str | Message | BaseException) -> None:
     """One line of "error", "warning" or "note"."""
-    print(f"groupacv: {kind}: {' '.join(message.splitlines())}", file=sys.stderr)
+    text = (message if isinstance(message, Message) else message_of(message)).render(Options())
+    print(f"groupacv: {kind}: {' '.join(text.splitlines())}", file=sys.stderr)
+
+
+def report(models: Models) -> None:
+    """Tell how the files were read."""
+    for note in models.notes:
+        say("note", note)
+    for doubt in models.doubts:
+        say("warning", doubt)
 
 
 def reworded(text: str) -> str:
@@ -40,11 +83,12 @@ def in_terms_of_options(names: Sequence[str]) -> Iterator[None]:
     """Reword the library's errors, which speak of Python's arguments and of models' numbers."""
 
     def named(match: re.Match[str]) -> str:
-        name = names[int(match[1])] if int(match[1]) < len(names) else f"model_{match[1]}"
-        return match[0] if name == f"model_{match[1]}" else f"{match[0]} ({name})"
+        return Options(names).model(Model(int(match[1])))
 
     try:
         yield
+    except InputError as error:
+        raise ValueError(error.message.render(Options(names))) from None
     except ValueError as error:
         raise ValueError(re.sub(r"\bmodel (\d+)\b", named, reworded(str(error)))) from None
 

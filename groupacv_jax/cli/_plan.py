@@ -15,24 +15,36 @@ from .._estimators.base import AbstractSampled, Block, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import all_groups
 from .._files._plans import is_saved_plan, write_plan
-from .._files._run_sheet import is_unfilled_run_sheet, write_run_sheet
+from .._files.run_sheet import is_unfilled_run_sheet, write_run_sheet
 from .._search import search
 from ._arguments import add_algorithm, add_json, add_reading, count
 from ._output import in_terms_of_options, print_json, say, while_compiling
 from ._problem import Problem, add_problem, read_problem
+from ._top_up import describe_top_up, made_counts, new_runs, topping_up
 
 SUMMARY = "decide which models to run together, and how often"
 _EXAMPLES = """\
 examples:
   groupacv plan pilot.csv --costs 1 0.1 0.01 --budget 100 --run-sheet runs.csv
   groupacv plan pilot.xlsx --costs fine=3600 coarse=20 --target-error 0.05
+  groupacv plan pilot.csv runs.csv --top-up --costs 1 0.1 0.01 --budget 50 --run-sheet more.csv
   groupacv plan --covariance models.json --budget 100 --algorithm mfmc --json
 """
 _SPREADSHEET_ROWS = 2**20
+# The options with one value that `estimate` needs to read the same files alike.
+_PASSED_ON = (
+    "high_fidelity",
+    "outputs",
+    "only_output",
+    "join",
+    "model_column",
+    "sheet",
+    "encoding",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s (PILOT | --covariance FILE) --costs COST ... --budget B [options]"
+    parser.usage = "%(prog)s (RUNS ... | --covariance FILE) --costs COST ... --budget B [options]"
     parser.description = (
         "Find the most precise plan within a budget, or the cheapest that reaches an accuracy."
     )
@@ -43,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_algorithm(method, "--algorithm", "mlblue unless you choose one of", default="mlblue")
     add = method.add_argument
     add("--max-group-size", type=count, metavar="N", help="mlblue: run at most N models together")
+    add("--top-up", action="store_true", help="mlblue: count RUNS as made, and plan only new runs")
 
     results = parser.add_argument_group("results")
     add = results.add_argument
@@ -53,27 +66,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.algorithm != "mlblue" and (args.max_group_size or args.top_up):
+        option = "--top-up" if args.top_up else "--max-group-size"
+        raise ValueError(f"{option} is only for --algorithm mlblue")
+    if args.top_up and not args.runs:
+        raise ValueError("--top-up needs the tables of the runs that were made")
     _check_destinations(args)
     problem = read_problem(args)
     while_compiling()
     with in_terms_of_options(problem.names):
-        plan = _solve(problem, args)
+        plan, made = _solve(problem, args)
     assert isinstance(plan.estimator, AbstractSampled)
     costs = problem.costs
-    blocks = sample_blocks(plan.estimator, plan.counts)
+    blocks = sample_blocks(plan.estimator, np.asarray(plan.counts) - made)
     blocks.sort(key=lambda block: -costs[list(block.models)].sum())
 
-    written = []
+    written = [describe_top_up(problem, blocks)] if args.top_up else []
     if args.run_sheet:
         rows = [(block.size, block.models) for block in blocks]
-        total = write_run_sheet(args.run_sheet, rows, problem.names, problem.statistic.outputs)
+        first = problem.runs.next_sample if args.top_up and problem.runs else 1
+        outputs = problem.statistic.outputs
+        total = write_run_sheet(args.run_sheet, rows, problem.names, outputs, first)
         if total >= _SPREADSHEET_ROWS:
             say("warning", f"{args.run_sheet} has more rows than a spreadsheet program can hold")
-        written.append(
-            f"Wrote {total:,} rows to {args.run_sheet}. For each row draw a new random input, "
-            'and replace each "run"\nby that model\'s value. Then: groupacv estimate '
-            + _estimate_arguments(args)
+        steps = (
+            ' For each row draw a new random input, and replace each "run"\nby that model\'s '
+            f"value. Then: groupacv estimate {_estimate_arguments(args)}"
         )
+        written.append(f"Wrote {total:,} rows to {args.run_sheet}.{steps if total else ''}")
     if args.save:
         write_plan(plan, args.save, problem.names)
         written.append(f"Saved the plan to {args.save}.")
@@ -86,18 +106,18 @@ def run(args: argparse.Namespace) -> None:
         print(problem.legend(), plan, *written, sep="\n\n")
 
 
-def _solve(problem: Problem, args: argparse.Namespace) -> Plan:
+def _solve(problem: Problem, args: argparse.Namespace) -> tuple[Plan, np.ndarray | int]:
+    """The plan, and those of its counts that have been run already."""
     statistic, costs = problem.statistic, problem.costs
     if args.algorithm != "mlblue":
-        if args.max_group_size:
-            raise ValueError("--max-group-size is only for --algorithm mlblue")
-        return search(
+        plan = search(
             statistic,
             costs,
             algorithm=args.algorithm,
             select_models=args.select_models,
             **problem.request,
         )
+        return plan, 0
     try:
         groups = all_groups(len(costs), max_size=args.max_group_size)
     except ValueError:
@@ -105,12 +125,16 @@ def _solve(problem: Problem, args: argparse.Namespace) -> Plan:
             f"{len(costs)} models make too many groups; give a small --max-group-size, such as 3, "
             "or choose the columns with --models"
         ) from None
-    return allocate(MLBLUE(statistic, costs, groups), **problem.request)
+    estimator = MLBLUE(statistic, costs, groups)
+    if not args.top_up:
+        return allocate(estimator, **problem.request), 0
+    made = made_counts(problem, estimator.groups)
+    return allocate(estimator, **topping_up(problem, estimator.groups, made)), made
 
 
 def _check_destinations(args: argparse.Namespace) -> None:
     """Runs cost days, so replace only what this command could write again."""
-    source = args.pilot or args.covariance
+    sources = [x for x in (*args.runs, args.covariance) if x and os.path.exists(x)]
     destinations: list[tuple[str, str | None, Callable[[str], bool], str]] = [
         ("--run-sheet", args.run_sheet, is_unfilled_run_sheet, "an unfilled run sheet"),
         ("--save", args.save, is_saved_plan, "a saved plan"),
@@ -121,7 +145,7 @@ def _check_destinations(args: argparse.Namespace) -> None:
         if not path or os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
             raise ValueError(f"{option} {path}: give a file's name, in a folder that exists")
         if os.path.isfile(path):
-            if source and os.path.exists(source) and os.path.samefile(path, source):
+            if any(os.path.samefile(path, source) for source in sources):
                 raise ValueError(f"{option} {path} is the input file; choose another name")
             if os.path.getsize(path) and not is_replaceable(path):
                 raise ValueError(
@@ -131,7 +155,9 @@ def _check_destinations(args: argparse.Namespace) -> None:
     if args.run_sheet:
         if args.save and os.path.realpath(args.run_sheet) == os.path.realpath(args.save):
             raise ValueError("--run-sheet and --save name the same file")
-        if args.run_sheet.lower().endswith((".xlsx", ".xls", ".ods", ".npy", ".npz", ".json")):
+        if args.run_sheet.lower().endswith(
+            (".xlsx", ".xls", ".ods", ".npy", ".npz", ".json", ".parquet", ".h5", ".mat")
+        ):
             raise ValueError(f"--run-sheet {args.run_sheet}: a run sheet is CSV; name it .csv")
 
 
@@ -140,15 +166,19 @@ def _estimate_arguments(args: argparse.Namespace) -> str:
     words = [args.run_sheet]
     # A run sheet has a column for each output in use, which need not be the pilot's columns.
     reshaped = args.outputs and (args.only_output is not None or args.models)
-    if args.save and (reshaped or not args.pilot):
+    if args.save and (reshaped or not args.runs):
         return shlex.join([*words, "--plan", args.save])
     if not reshaped:
-        words = [args.pilot, *words] if args.pilot else [*words, "--covariance", args.covariance]
-        for option in ("high_fidelity", "outputs", "only_output", "sheet", "encoding"):
+        words = [*args.runs, *words] if args.runs else [*words, "--covariance", args.covariance]
+        for option in _PASSED_ON:
             if (value := getattr(args, option)) is not None:
                 words += [f"--{option.replace('_', '-')}", str(value)]
-        words += ["--models", *args.models] if args.models else []
-        words += {None: [], True: ["--header"], False: ["--no-header"]}[args.header]
+        for option in ("models", "values"):
+            words += [f"--{option}", *listed] if (listed := getattr(args, option)) else []
+        for option in ("header", "totals"):
+            if (value := getattr(args, option)) is not None:
+                words.append(f"--{option}" if value else f"--no-{option}")
+        words += [f"--{option}" for option in ("stack", "nearest") if getattr(args, option)]
     return shlex.join(words + (["--statistic", args.statistic] if args.statistic else []))
 
 
@@ -168,5 +198,7 @@ def _document(plan: Plan, problem: Problem, blocks: list[Block]) -> dict[str, An
         "estimator": type(plan.estimator).__name__,
         "parents": parents,
         "batches": [{"models": block.models, "samples": block.size} for block in blocks],
+        "new_evaluations": new_runs(problem, blocks),
+        "new_cost": new_runs(problem, blocks) @ problem.costs,
         "ok": plan.ok,
     }

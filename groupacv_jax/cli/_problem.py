@@ -1,6 +1,7 @@
 """What `plan` and `compare` start from: moments, costs, and a budget or an accuracy."""
 
 import argparse
+import dataclasses
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._files._columns import find
-from .._files._covariances import read_covariances
-from .._files._disk import naming
-from .._files._tables import Models, read_table
+from .._core.errors import naming
+from .._files.covariances import read_covariances
+from .._files.tables import read_table
 from .._statistics.mean import Mean
 from .._statistics.variance import MeanAndVariance, Variance
-from ._arguments import STATISTICS, add_statistic, bound, number, positive, reading
-from ._output import in_terms_of_options, say, target_names
+from .._tables.names import find
+from .._tables.sense import doubt_of_costs
+from .._tables.table import Models, Table
+from ._arguments import STATISTICS, add_nearest, add_statistic, bound, number, positive, reading
+from ._output import in_terms_of_options, report, say, target_names
 
 Statistic = Mean | Variance | MeanAndVariance
 
@@ -29,6 +32,8 @@ class Problem:
     costs: Float[np.ndarray, " models"]
     names: tuple[str, ...]
     request: dict[str, Any]
+    #: The runs that the moments came from, if they did.
+    runs: Table | None
 
     def legend(self) -> str:
         """What the numbers of the models stand for, and the order of the targets."""
@@ -43,19 +48,21 @@ class Problem:
 
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the models (give PILOT or --covariance)").add_argument
+    models = parser.add_argument_group("the models (give RUNS or --covariance)")
+    add = models.add_argument
     add(
-        "pilot",
-        nargs="?",
-        metavar="PILOT",
-        help="a table of every model run on the same random inputs: a row per input, "
-        "a column per model",
+        "runs",
+        nargs="*",
+        metavar="RUNS",
+        help="a pilot, or any tables of runs: a row per random input, a column per model",
     )
     add(
         "--covariance",
         metavar="FILE",
-        help="the models' covariance matrix: a table, JSON, .npy, or BLUEST's .npz",
+        help="the models' covariance matrix: a table, JSON, .npy, or BLUEST's .npz; two models "
+        "whose entry is empty never run together",
     )
+    add_nearest(models)
     add(
         "--costs",
         nargs="+",
@@ -110,64 +117,70 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
 
 
 def read_problem(args: argparse.Namespace) -> Problem:
-    if (args.pilot is None) == (args.covariance is None):
+    if bool(args.runs) == (args.covariance is not None):
         raise ValueError(
             "give either a pilot table, straight after the command, or --covariance FILE"
         )
     if not (args.budget or args.target_error or args.target_variance):
         raise ValueError("give --budget, or an accuracy with --target-error or --target-variance")
-    if args.pilot is None:
-        statistic, models, pairs = from_covariances(args)
-    else:
-        (statistic, models), pairs = _from_pilot(args), []
-    for note in models.notes:
-        say("note", f"{args.pilot or args.covariance}: {note}")
-
+    statistic, models = _from_runs(args) if args.runs else from_covariances(args)
     names = list(models.names)
-    for pair in args.incompatible or ():
-        pairs.append(tuple(find(names, name, "--incompatible") for name in pair))
+    if statistic._apart:
+        apart = "; ".join(f"{names[i]} and {names[j]}" for i, j in statistic._apart)
+        say("note", f"their covariance is not known, so these never run together: {apart}")
+    pairs = [
+        tuple(find(names, x, "incompatible") for x in pair) for pair in args.incompatible or ()
+    ]
     target = np.square(args.target_error) if args.target_error else args.target_variance
     request = {
         "budget": args.budget,
         "target_variance": None if target is None else np.squeeze(target),
         "objective": args.objective,
         "target_weights": args.target_weights,
-        "min_evaluations": _by_name(args.min_runs or [], names, "--min-runs") or None,
-        "max_evaluations": _by_name(args.max_runs or [], names, "--max-runs") or None,
-        "incompatible": tuple(pairs),
+        "min_evaluations": _by_name(args.min_runs or [], names, "min_runs") or None,
+        "max_evaluations": _by_name(args.max_runs or [], names, "max_runs") or None,
+        "incompatible": (*pairs, *statistic._apart),
     }
-    return Problem(statistic, read_costs(args.costs, models), models.names, request)
+    runs = models if isinstance(models, Table) else None
+    return Problem(statistic, read_costs(args.costs, models), models.names, request, runs)
 
 
-def _from_pilot(args: argparse.Namespace) -> tuple[Statistic, Models]:
-    table = read_table(args.pilot, reading(args), holes=False)
+def _from_runs(args: argparse.Namespace) -> tuple[Statistic, Table]:
+    table = read_runs(args)
     values = table.values.reshape(*table.values.shape[:2], -1)
-    with naming(args.pilot), in_terms_of_options(table.names):
-        if values.shape[0] == values.shape[1] > 1 and np.allclose(values[..., 0], values[..., 0].T):
+    with naming(", ".join(args.runs)), in_terms_of_options(table.names):
+        square = values.shape[0] == values.shape[1] > 1
+        if square and np.allclose(values[..., 0], values[..., 0].T, equal_nan=True):
             raise ValueError("it is symmetric, like a covariance matrix; give it to --covariance")
+        report(table)
         if args.only_output is not None:
             values = values[..., one_output(args.only_output, values.shape[2])]
         return STATISTICS[args.statistic or "mean"].from_pilot(values), table
 
 
-def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models, list[tuple[int, ...]]]:
-    """The statistic in `--covariance`, its models, and the pairs that cannot be coupled."""
+def read_runs(args: argparse.Namespace, planned: str | None = None) -> Table:
+    if args.nearest and not args.covariance:
+        raise ValueError("--nearest is only for --covariance; runs always give a valid covariance")
+    return read_table(args.runs, dataclasses.replace(reading(args), planned=planned))
+
+
+def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models]:
+    """The statistic in `--covariance`, and its models."""
     if args.statistic not in (None, "mean"):
         raise ValueError(
             f"--statistic {args.statistic} needs fourth moments, which --covariance does not "
             "give; use a pilot table"
         )
     found = read_covariances(args.covariance, reading(args))
+    report(found)
     matrices, outputs = found.matrices, found.outputs
     with naming(args.covariance), in_terms_of_options(found.names):
         if args.only_output is not None:
             k = one_output(args.only_output, outputs * len(matrices))
-            statistic = Mean(matrices[0, k::outputs, k::outputs] if outputs > 1 else matrices[k])
-        else:
-            statistic = (
-                Mean.per_output(matrices) if len(matrices) > 1 else Mean(matrices[0], outputs)
-            )
-    return statistic, found, [*found.incompatible]
+            matrices = matrices[:, k::outputs, k::outputs] if outputs > 1 else matrices[[k]]
+            outputs = 1
+        make = Mean.nearest if args.nearest else Mean.from_partial
+        return make(matrices if len(matrices) > 1 else matrices[0], outputs), found
 
 
 def one_output(index: int, outputs: int) -> int:
@@ -183,13 +196,13 @@ def _number(text: str, option: str) -> float:
         raise ValueError(f"{option}: {error}") from None
 
 
-def _by_name(entries: Sequence[str], names: list[str], option: str) -> dict[int, float]:
-    values = {}
+def _by_name(entries: Sequence[str], names: list[str], argument: str) -> dict[int, float]:
+    values, option = {}, f"--{argument.replace('_', '-')}"
     for entry in entries:
         name, equals, text = entry.rpartition("=")
         if not equals:
             raise ValueError(f"{option} {entry}: name the model, as in {names[0]}={entry}")
-        if (model := find(names, name, option)) in values:
+        if (model := find(names, name, argument)) in values:
             raise ValueError(f"{option} names {names[model]} twice")
         values[model] = _number(text, option)
     return values
@@ -204,11 +217,11 @@ def read_costs(given: Sequence[str] | None, models: Models) -> Float[np.ndarray,
             raise ValueError(f"give --costs, with the cost of one run of each of: {listed}")
         costs = models.costs
     elif any("=" in entry for entry in given):
-        named = _by_name(given, names, "--costs")
+        named = _by_name(given, names, "costs")
         costs = np.full(len(names), np.nan) if models.costs is None else models.costs.copy()
         costs[list(named)] = list(named.values())
-        for model in np.flatnonzero(np.isnan(costs))[:1]:
-            raise ValueError(f"--costs has no cost for {names[model]}")
+        if np.isnan(costs).any():
+            raise ValueError(f"--costs has no cost for {names[np.isnan(costs).argmax()]}")
     else:
         texts = given[0].split(",") if len(given) == 1 else [x.removesuffix(",") for x in given]
         values = [_number(text, "--costs") for text in texts]
@@ -218,8 +231,17 @@ def read_costs(given: Sequence[str] | None, models: Models) -> Float[np.ndarray,
                 "for each, or choose the columns with --models"
             )
         costs = np.array(values)[list(models.order)]
-    for model in np.flatnonzero(~(np.isfinite(costs) & (costs > 0)))[:1]:
+        if models.unordered:
+            say(
+                "warning",
+                f"the file gives its models no order, so --costs was taken to be for {listed}; "
+                "give each as NAME=COST, or the order with --models",
+            )
+    if (bad := ~(np.isfinite(costs) & (costs > 0))).any():
+        model = bad.argmax()
         raise ValueError(
             f"the cost of {names[model]} is {costs[model]:g}; give positive costs with --costs"
         )
+    if models.assumed and (doubt := doubt_of_costs(names, costs)):
+        say("warning", doubt)
     return costs

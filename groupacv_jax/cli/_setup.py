@@ -1,10 +1,16 @@
 """The JAX settings that the command line, unlike an import, may change."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
 import jax
+import jaxlib.version
+
+# In this range of releases, XLA prints warnings for each program that it loads from the cache or,
+# on some processors, a page of errors (jax-ml/jax#38445). Python cannot silence it by then.
+_NOISY_FROM, _QUIET_FROM = (0, 9, 0), (0, 10, 2)
 
 
 def set_up_jax() -> None:
@@ -12,6 +18,9 @@ def set_up_jax() -> None:
     jax.config.update("jax_enable_x64", True)
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_dir"]:
+        return
+    release = tuple(map(int, re.findall(r"\d+", jaxlib.version.__version__)[:3]))
+    if _NOISY_FROM <= release < _QUIET_FROM:
         return
     try:
         folder = _user_cache() / "groupacv-jax"

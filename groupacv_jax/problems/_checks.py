@@ -1,29 +1,17 @@
 """Checks of the arguments that several problems share."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-
-def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))  # pyright: ignore[reportAttributeAccessIssue]
+from .._core.inputs import is_traced, read_integer, read_numbers
 
 
 def whole_number(name: str, value: Any, *, least: int, most: int | None = None) -> int:
     """`value` as a Python integer within its range."""
-    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        number = int(value)
-        if number >= least and (most is None or number <= most):
-            return number
-    span = f"of at least {least}" if most is None else f"from {least} to {most}"
-    hint = " It cannot be traced: pass it as a static argument." if is_traced(value) else ""
-    raise ValueError(f"`{name}` takes whole numbers {span}, but got {value!r}.{hint}")
+    return read_integer(f"`{name}`", value, least, most, wanted="takes whole numbers")
 
 
 def whole_numbers(
@@ -43,7 +31,7 @@ def checked_costs(costs: Any, num_models: int) -> Any:
     if costs is None:
         return 1 / 10.0 ** np.arange(num_models)
     traced = is_traced(costs)
-    costs = jnp.asarray(costs, dtype=float) if traced else np.array(costs, dtype=float)
+    costs = read_numbers("`costs`", costs, jnp.result_type(float) if traced else float)
     if costs.shape != (num_models,):
         raise ValueError(
             f"`costs` has shape {costs.shape}, but there are {num_models} models. "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._checks import is_traced
+from .._core.inputs import is_traced
 
 Values = Array | np.ndarray
 Model = Callable[[Float[Values, "samples inputs"]], Float[Values, "samples *outputs"]]

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ._checks import checked_costs, is_traced, whole_numbers
+from .._core.inputs import is_traced
+from ._checks import checked_costs, whole_numbers
 from ._ensemble import Ensemble, Model, Values, integrate, uniform_rule
 
 Costs = Float[ArrayLike, " models"] | Sequence[float] | None

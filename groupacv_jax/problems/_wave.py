@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.compiling import compiled
-from ._checks import is_traced, whole_numbers
+from .._core.inputs import is_traced
+from ._checks import whole_numbers
 from ._elasticity import COURANT, Material, advance
 from ._ensemble import Model, Sampler, Values
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import reference
 
-from groupacv_jax._files._completion import complete
-from groupacv_jax._files._covariances import read_covariances
-from groupacv_jax._files._options import Reading
+from groupacv_jax._files.covariances import read_covariances
+from groupacv_jax._statistics.incomplete import complete
+from groupacv_jax._tables.reading import Reading
 
 MATRIX = np.array([[4, 1.9, -1], [1.9, 1, -0.5], [-1, -0.5, 2]])
 ROWS = ["4,1.9,-1", "1.9,1,-0.5", "-1,-0.5,2"]

@@ -3,8 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from groupacv_jax._files._run_sheet import is_unfilled_run_sheet, write_run_sheet
-from groupacv_jax._files._tables import read_table
+from groupacv_jax._files.run_sheet import is_unfilled_run_sheet, write_run_sheet
+from groupacv_jax._files.tables import read_table
 
 BLOCKS = [(2, (0, 1, 2)), (3, (1, 2)), (1, (2,))]
 

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from groupacv_jax._files import _disk
-from groupacv_jax._files._cells import Column, parse
-from groupacv_jax._files._options import Reading
-from groupacv_jax._files._tables import read_table
+from groupacv_jax._files.tables import read_table
+from groupacv_jax._tables import limits
+from groupacv_jax._tables.cells import Column, parse
+from groupacv_jax._tables.reading import Reading
 
 VALUES = np.array(
     [
@@ -44,10 +45,10 @@ CLEAN = HEADER + body()
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, holes=True, **options):
+    def read(content, **options):
         path = tmp_path / "table.dat"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, Reading(**options), holes=holes)
+        return read_table(path, Reading(**options))
 
     return read
 
@@ -144,14 +145,14 @@ WITHOUT_NAMES = {
 
 @pytest.mark.parametrize("form", WITH_NAMES)
 def test_forms_with_names(read, form):
-    table = read(WITH_NAMES[form], holes=False)
+    table = read(WITH_NAMES[form])
     np.testing.assert_array_equal(table.values, VALUES)
     assert table.names == NAMES
 
 
 @pytest.mark.parametrize("form", WITHOUT_NAMES)
 def test_forms_without_names(read, form):
-    table = read(WITHOUT_NAMES[form], holes=False)
+    table = read(WITHOUT_NAMES[form])
     np.testing.assert_array_equal(table.values, VALUES)
     assert table.names == UNNAMED
 
@@ -200,8 +201,6 @@ def test_code_pages_change_only_names(read, encoding, name):
 def test_holes(read, content):
     expected = [[NAN, NAN, 0.5], [1.5, 2.5, NAN], [NAN, 3.5, 4.5]]
     np.testing.assert_array_equal(read(content).values, expected)
-    with pytest.raises(ValueError, match=r"column .*: no value, but a pilot needs"):
-        read(content, holes=False)
 
 
 def test_failed_runs_among_empty_cells_are_noted(read):
@@ -334,7 +333,7 @@ def test_size_limits(read, tmp_path, monkeypatch):
     monkeypatch.setattr(_disk, "MAX_BYTES", 10_000)
     with pytest.raises(ValueError, match="above the limit"):
         read(saved(np.savez_compressed, np.zeros((1000, 3))))
-    monkeypatch.setattr(_disk, "MAX_CELLS", 14)
+    monkeypatch.setattr(limits, "MAX_CELLS", 14)
     with pytest.raises(ValueError, match="limit of 14 cells"):
         read(CLEAN)
 

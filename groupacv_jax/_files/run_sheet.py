@@ -4,11 +4,12 @@ import csv
 import re
 from collections.abc import Iterable, Sequence
 
-from ._cells import RUN_MARK
-from ._disk import MAX_CELLS, PathLike, replacing
+from .._core.disk import replacing
+from .._tables.cells import RUN_MARK
+from .._tables.limits import MAX_CELLS
+from .._tables.names import SHEET_INDEX
+from ._disk import PathLike
 
-_INDEX = "sample"
-_OUTPUT = re.compile(r".* \(output (\d+)\)")
 # Beginning with a letter, and still taken by a spreadsheet for a truth value or a date.
 _NOT_TEXT = re.compile(
     r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]*\d", re.IGNORECASE
@@ -23,18 +24,17 @@ def as_text(name: str) -> str:
     return name if name[:1].isalpha() and not _NOT_TEXT.fullmatch(name) else f"'{name}"
 
 
-def count_outputs(labels: Sequence[str]) -> int | None:
-    """The outputs per model, if the labels are those of a run sheet for several."""
-    found = [int(match[1]) if (match := _OUTPUT.fullmatch(x)) else -1 for x in labels]
-    outputs = max(found) + 1
-    regular = outputs > 0 and found == [i % outputs for i in range(len(found))]
-    return outputs if regular else None
-
-
 def write_run_sheet(
-    path: PathLike, blocks: Iterable[tuple[int, Sequence[int]]], names: Sequence[str], outputs: int
+    path: PathLike,
+    blocks: Iterable[tuple[int, Sequence[int]]],
+    names: Sequence[str],
+    outputs: int,
+    first: int = 1,
 ) -> int:
-    """Write rows for each block of (samples, models), and return how many there are."""
+    """Write rows for each block of (samples, models), and return how many there are.
+
+    The samples are numbered from `first`.
+    """
     blocks = list(blocks)
     if outputs > 1:
         header = [f"{name} (output {k})" for name in names for k in range(outputs)]
@@ -48,11 +48,11 @@ def write_run_sheet(
         )
     # Excel reads a CSV file as UTF-8 only if it has a byte-order mark.
     with replacing(path, "utf-8" if "".join(header).isascii() else "utf-8-sig") as file:
-        csv.writer(file, lineterminator="\n").writerow([_INDEX, *map(as_text, header)])
-        done = 0
+        csv.writer(file, lineterminator="\n").writerow([SHEET_INDEX, *map(as_text, header)])
+        done = first
         for size, models in blocks:
             marks = "".join(f",{RUN_MARK * (i in models)}" * outputs for i in range(len(names)))
-            file.writelines(f"{sample}{marks}\n" for sample in range(done + 1, done + size + 1))
+            file.writelines(f"{sample}{marks}\n" for sample in range(done, done + size))
             done += size
     return total
 
@@ -61,6 +61,6 @@ def is_unfilled_run_sheet(path: PathLike) -> bool:
     """Whether a file is a run sheet that holds no results, so that replacing it loses nothing."""
     with open(path, "rb") as file:
         header = file.readline(2**20).removeprefix(b"\xef\xbb\xbf")
-        if not header.startswith(f"{_INDEX},".encode()) or b"\r" in header.rstrip():
+        if not header.startswith(f"{SHEET_INDEX},".encode()) or b"\r" in header.rstrip():
             return False
         return all(_UNFILLED.fullmatch(line) for line in file)

@@ -1,7 +1,8 @@
-"""Covariance files: a square table, JSON, NumPy arrays, or BLUEST's model data."""
+"""Covariance files: a square table, JSON, named arrays, or BLUEST's model data."""
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,31 +10,34 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import as_floats, choose_array, load_arrays
-from ._cells import NUMBERS, WORDS, parse
-from ._columns import distinct, find_all, first_then_rest
-from ._completion import complete
-from ._disk import PathLike, check_shape, naming, read_bytes
-from ._grid import Grid, grid_from_text
+from .._core.errors import naming
+from .._tables.cells import NUMBERS, WORDS, clean_name, parse
+from .._tables.grid import Grid
+from .._tables.limits import check_shape
+from .._tables.names import distinct, find_all, first_then_rest
+from .._tables.reading import Reading
+from .._tables.table import Models
+from ._disk import PathLike, read_bytes
 from ._json import is_json, load_json
-from ._options import Reading
-from ._tables import Models, file_format
-from ._text import clean_name
-from ._workbook import grid_from_workbook
+from .arrays import as_floats, choose_array
+from .containers import grid_from_parquet
+from .formats import file_format, load_arrays
+from .rows import grid_from_text
+from .workbook import grid_from_workbook
 
 _KEYS = ("covariances", "covariance", "cov")
+_LEVELS = "difference_variances"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Covariances(Models):
     """One matrix for each output, or a single matrix over `outputs` outputs, model by model.
 
-    The entries of `incompatible` pairs, which cannot run on the same input, are stand-ins.
+    Covariances that are not known are NaN.
     """
 
     matrices: Float[np.ndarray, "matrices size size"]
     outputs: int
-    incompatible: tuple[tuple[int, int], ...]
 
 
 @dataclass
@@ -41,7 +45,6 @@ class _Content:
     matrices: np.ndarray
     labels: list[str] | None = None
     costs: np.ndarray | None = None
-    zero_is_unknown: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -68,32 +71,31 @@ def read_covariances(path: PathLike, reading: Reading | None = None) -> Covarian
         order = first_then_rest([names[i] for i in chosen], reading.high_fidelity)
         kept = [chosen[i] for i in order]
         rows = [i * outputs + k for i in kept for k in range(outputs)]
-        matrices, pairs = matrices[:, rows][:, :, rows], []
-        if content.zero_is_unknown:
-            pairs = [(int(i), int(j)) for i, j in np.argwhere((matrices == 0).any(axis=0)) if i < j]
-            matrices = np.where(np.isinf(matrices), 0.0, matrices)
+        matrices = matrices[:, rows][:, :, rows]
         _check_entries(matrices, [names[i // outputs] for i in rows])
         return Covariances(
-            matrices=np.array([complete(matrix, pairs) for matrix in matrices]),
+            matrices=matrices,
             outputs=outputs,
-            incompatible=tuple(pairs),
             names=tuple(names[i] for i in kept),
             order=tuple(order),
             costs=None if content.costs is None else content.costs[kept],
-            notes=tuple(content.notes),
+            notes=tuple(f"{os.fspath(path)}: {note}" for note in content.notes),
         )
 
 
 def _read(content: bytes, reading: Reading) -> _Content:
     match file_format(content):
-        case "arrays":
-            arrays = load_arrays(content)
+        case "numpy" | "hdf5" | "matlab":
+            arrays = load_arrays(content, None)
             if "C0" in arrays and "n_outputs" in arrays and reading.sheet is None:
                 return _from_bluest(arrays)
-            if reading.sheet is not None or not any(key in arrays for key in _KEYS):
-                matrix = choose_array(arrays, reading.sheet)
+            if reading.sheet is not None or not any(key in arrays for key in (*_KEYS, _LEVELS)):
+                chosen = arrays if reading.sheet is None else load_arrays(content, reading.sheet)
+                matrix = choose_array(chosen, reading.sheet)
                 arrays = {k: x for k, x in arrays.items() if k not in _KEYS} | {"cov": matrix}
             return _from_mapping(arrays)
+        case "parquet":
+            return _from_square(grid_from_parquet(content))
         case "workbook":
             return _from_table(lambda how: grid_from_workbook(content, how), reading)
         case _ if is_json(content, reading.encoding):
@@ -105,18 +107,45 @@ def _read(content: bytes, reading: Reading) -> _Content:
 
 def _from_mapping(mapping: dict[str, Any]) -> _Content:
     keys = [key for key in _KEYS if key in mapping]
-    if len(keys) != 1:
+    if not keys and _LEVELS in mapping and "variances" in mapping:
+        content = _Content(_from_levels(mapping["variances"], mapping[_LEVELS]))
+    elif len(keys) == 1:
+        content = _Content(as_floats(_without_nulls(mapping[keys[0]]), repr(keys[0])))
+    else:
         raise ValueError(
-            "it needs either 'covariance' (a matrix) or 'covariances' (one for each output), "
-            f"but has {', '.join(map(repr, mapping)) or 'no keys'}"
+            "it needs either 'covariance' (a matrix), 'covariances' (one for each output), or "
+            f"'variances' and {_LEVELS!r}, but has {', '.join(map(repr, mapping)) or 'no keys'}"
         )
-    content = _Content(as_floats(mapping[keys[0]], repr(keys[0])))
     if mapping.get("costs") is not None:
         content.costs = as_floats(mapping["costs"], "'costs'").ravel()
     if isinstance(names := mapping.get("models"), list | np.ndarray) and np.ndim(names):
+        names = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in names]
         names = [clean_name(str(name), content.notes) for name in names]
         content.labels = [name or f"model_{i}" for i, name in enumerate(names)]
     return content
+
+
+def _without_nulls(value: Any, depth: int = 3) -> Any:
+    """JSON's null, in lists nested up to `depth`, as NaN."""
+    if isinstance(value, list) and depth:
+        return [_without_nulls(item, depth - 1) for item in value]
+    return np.nan if value is None else value
+
+
+def _from_levels(variances: Any, differences: Any) -> np.ndarray:
+    """Var(a − b) = Var a + Var b − 2 Cov(a, b) gives the covariances of neighbouring levels."""
+    own, steps = as_floats(variances, "'variances'"), as_floats(differences, repr(_LEVELS))
+    own, steps = np.atleast_1d(own), np.atleast_1d(steps)
+    if own.ndim != 1 or steps.shape != (len(own) - 1,) or not np.all(steps >= 0):
+        raise ValueError(
+            f"{_LEVELS!r} must hold the variance of each model less the next, so one number "
+            "fewer than 'variances', and none negative"
+        )
+    check_shape(len(own), len(own))
+    matrix, i = np.full((len(own), len(own)), np.nan), np.arange(len(steps))
+    np.fill_diagonal(matrix, own)
+    matrix[i, i + 1] = matrix[i + 1, i] = (own[:-1] + own[1:] - steps) / 2
+    return matrix
 
 
 def _from_bluest(arrays: dict[str, np.ndarray]) -> _Content:
@@ -127,7 +156,11 @@ def _from_bluest(arrays: dict[str, np.ndarray]) -> _Content:
         raise ValueError(f"'n_outputs' is {outputs}, but it has the matrices {', '.join(keys)}")
     matrices = as_floats([arrays[key] for key in keys], "the covariances")
     costs = as_floats(arrays["costs"], "'costs'").ravel() if "costs" in arrays else None
-    return _Content(matrices, costs=costs, zero_is_unknown=True)
+    if matrices.ndim != 3 or np.isnan(matrices).any():
+        raise ValueError("its covariances are not all square matrices of numbers; save it again")
+    unknown = (matrices == 0).any(axis=0) & ~np.eye(*matrices.shape[1:], dtype=bool)
+    matrices = np.where(unknown, np.nan, np.where(np.isinf(matrices), 0.0, matrices))
+    return _Content(matrices, costs=costs)
 
 
 def _from_table(read: Callable[[Reading], Grid], reading: Reading) -> _Content:
@@ -141,7 +174,7 @@ def _from_table(read: Callable[[Reading], Grid], reading: Reading) -> _Content:
             matrix = (content := _from_square(grid)).matrices
             # Without the header, the order of labelled rows could not be checked.
             labelled = any(column.earliest(*WORDS) for column in grid.columns)
-            if np.allclose(matrix, matrix.T, 1e-6, 0) and (header or not labelled):
+            if np.allclose(matrix, matrix.T, 1e-6, 0, equal_nan=True) and (header or not labelled):
                 return content
         return None
 
@@ -180,13 +213,10 @@ def _from_square(grid: Grid) -> _Content:
                 f"{names[0]!r}; put the rows in the order of the columns"
             )
     # Papers print one triangle.
-    upper = np.triu(np.ones_like(matrix, dtype=bool), 1)
-    for half in (upper, upper.T):
-        if np.isnan(matrix[half]).all():
-            matrix = np.where(half, matrix.T, matrix)
-    if np.isnan(matrix).any():
-        i, j = np.argwhere(np.isnan(matrix))[0]
-        raise ValueError(f"{grid.place(grid.lines[i], columns[j])}: the covariance is missing")
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+    if (missing := np.isnan(np.diag(matrix))).any():
+        i = missing.argmax()
+        raise ValueError(f"{grid.place(grid.lines[i], columns[i])}: the variance is missing")
     named = any(column.name for column in columns)
     return _Content(matrix, [c.label for c in columns] if named else None, notes=grid.notes)
 
@@ -212,8 +242,9 @@ def _check_entries(matrices: np.ndarray, names: list[str]) -> None:
                 f"{output}row {names[i]!r}, column {names[j]!r}: {matrices[k, i, j]:g} {cause}"
             )
 
-    refuse(~np.isfinite(matrices), "is not a finite covariance")
-    refuse(np.eye(len(names), dtype=bool) & (matrices < 0), "is a negative variance")
+    diagonal = np.eye(len(names), dtype=bool)
+    refuse(np.isinf(matrices) | (diagonal & np.isnan(matrices)), "is not a finite covariance")
+    refuse(diagonal & (matrices < 0), "is a negative variance")
     scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     gap = np.abs(matrices - matrices.transpose(0, 2, 1))
     refuse(

@@ -8,31 +8,23 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from ._cells import FAILURE, NUMBERS, WORDS, Kind, kind, parse
-from ._text import SPACES, Row, TextTable, split
+from .._tables.cells import FAILURE, NUMBERS, WORDS, Kind, kind, parse
+from .._tables.names import names_labels
+from .text import SPACES, Row, TextTable, split
 
-_LABEL = re.compile(
-    r"(sample|run|row|eval|evaluation|case|trial|sim|simulation|job|reali[sz]ation|replicate|rep"
-    r"|iter|iteration|obs|draw)s?(id|no|nr|num|number|index|idx)?"
-    r"|index|idx|id|no|nr|num|number|n|i|seed|interface|unnamed\d+|rownames?"
-)
+_SPOILT_FRACTION = re.compile(r"[+-]?\d[\d\W_]*[.,]\d+")
 _UNIT = re.compile(r"[(\[].*[)\]]|-+")
 
 
-class Layout(NamedTuple):
+class Header(NamedTuple):
     """The line of the first row of data, and a name, perhaps empty, for each column."""
 
     start: int
     names: list[str]
 
 
-def names_labels(name: str) -> bool:
-    """Whether a column's name says that it numbers or labels the rows."""
-    return name.strip() == "#" or bool(_LABEL.fullmatch(re.sub(r"[\W_]", "", name.lower())))
-
-
-def find_layout(head: list[Row], text: TextTable | None, header: bool | None) -> Layout:
-    """The layout of a table from its first rows. `text` is `None` for a worksheet."""
+def find_header(head: list[Row], text: TextTable | None, header: bool | None) -> Header:
+    """The header of a table, from its first rows. `text` is `None` for a worksheet."""
     unit = "line" if text else "row"
     kinds = {line: [kind(cell) for cell in cells] for line, cells in head}
     numeric = [(line, cells) for line, cells in head if NUMBERS.intersection(kinds[line])]
@@ -57,13 +49,13 @@ def find_layout(head: list[Row], text: TextTable | None, header: bool | None) ->
     while above and _like_data(above[-1][1], width):
         body.insert(0, above.pop())
     if header is False:
-        return Layout(body[0][0], [""] * width)
+        return Header(body[0][0], [""] * width)
 
     named = _find_names(above, body, columns, width, text)
     if len(body) > 1 and (names := _fit(body[0][1], body[1:], width)):
         verdict = _is_header_of_numbers(body, columns, named=named is not None)
         if verdict or (header and (verdict is None or named is None)):
-            return Layout(body[1][0], names)
+            return Header(body[1][0], names)
         if verdict is None:
             raise ValueError(
                 f"{unit} {body[0][0]} ({', '.join(names[:4])}) could be the models' names or "
@@ -74,12 +66,13 @@ def find_layout(head: list[Row], text: TextTable | None, header: bool | None) ->
     if named is None:
         if text and text.separator != SPACES and above:
             _refuse_misfit(above[-1], body[0])
-        return Layout(body[0][0], [""] * width)
+        return Header(body[0][0], [""] * width)
     # Units may stand between the names and the data, but a row of failed runs is data.
     for line, cells in above:
-        if line > named[0] and any(FAILURE.fullmatch(x.strip()) or _is_fraction(x) for x in cells):
-            return Layout(line, named[1])
-    return Layout(body[0][0], named[1])
+        numbered = names_labels(named[1][0]) and kind(cells[0]) in NUMBERS
+        if line > named[0] and (numbered or any(_is_value(x.strip()) for x in cells)):
+            return Header(line, named[1])
+    return Header(body[0][0], named[1])
 
 
 def _mostly_numbers(kinds: list[Kind]) -> bool:
@@ -90,6 +83,12 @@ def _is_fraction(cell: str) -> bool:
     return kind(cell) in NUMBERS and not cell.strip().isdigit()
 
 
+def _is_value(cell: str) -> bool:
+    """Whether a cell is a value, perhaps one that cannot be read, and so neither name nor unit."""
+    number = kind(cell) in NUMBERS and cell != "1"  # 1 is the unit of a pure number.
+    return bool(number or FAILURE.fullmatch(cell) or _SPOILT_FRACTION.fullmatch(cell))
+
+
 def _like_data(cells: list[str], width: int) -> bool:
     """Whether a row is more like data than like a title or a detail such as "Samples: 20"."""
     if cells[0].strip().endswith((":", "=")):
@@ -97,7 +96,9 @@ def _like_data(cells: list[str], width: int) -> bool:
     kinds = [kind(cell) for cell in cells]
     if len(cells) != width:
         return _mostly_numbers([*kinds, Kind.TEXT])
-    return _mostly_numbers(kinds) or any(map(_is_fraction, cells))
+    return _mostly_numbers(kinds) or any(
+        _is_fraction(x) or _SPOILT_FRACTION.fullmatch(x) for x in cells
+    )
 
 
 def _fit(cells: list[str], body: list[Row], width: int) -> list[str] | None:
@@ -206,7 +207,7 @@ def _refuse_misfit(last: Row, first: Row) -> None:
 def _refuse_split_decimals(body: list[Row]) -> None:
     """In 0,25,0,031 the commas may be decimal marks as well as separators."""
     rows = [",".join(cells) for _, cells in body]
-    pairs = re.compile(r"(,-?\d+,\d+([eEdD][-+]?\d+)?)+")
+    pairs = re.compile(r"(,-?\d[\d' ]*,\d+([eEdD][-+]?\d+)?)+")
     telling = re.compile(r",0\d|(^|,)-?\d,\d{3}|^[^,]*,[^,]*$")
     if all(pairs.fullmatch(f",{row}") for row in rows) and any(map(telling.search, rows)):
         raise ValueError(

@@ -1,8 +1,10 @@
 """From the text of cells to numbers, remembering where each kind of cell was first seen."""
 
+import array
 import enum
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -32,8 +34,11 @@ RUN_MARK = "run"
 # What stands where a value should: a run sheet's mark, #DIV/0!, Fortran's ****, a failure.
 FAILURE = re.compile(rf"{RUN_MARK}|[#*].+|(fail|err|crash|time ?out|diverge).*", re.IGNORECASE)
 
+# Enough for the names of models, which repeat on every row and need be parsed only once.
+_REMEMBERED_WORDS = 1_000
+
 _MISSING = {"nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"}
-_MISSING |= {"-", "--", "–", "—"}
+_MISSING |= {"nat", "-", "--", "–", "—"}
 _SUMMARY = re.compile(
     r"(grand )?total|sum|mean|average|avg|median|std|stdev|sd|var|variance|min|max|count|costs?"
 )
@@ -46,14 +51,22 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
 }
+# Spaces and apostrophes can only group thousands, so the mark after them is the decimal one.
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[\s'’]\d{3})+(?P<fraction>[.,]\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MARKED = {".": Kind.POINT, ",": Kind.COMMA}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {mark: re.compile(rf"[0-9e+\- \n{mark}]*") for mark in (".", ",", "")}
 
 
+class Numeric(str):
+    """The text of a cell that is stored as a number, and so has no decimal mark to doubt."""
+
+
 def parse(cell: str, decimal: str | None = None) -> tuple[float, Kind]:
     """The value and kind of a cell. `decimal` is the decimal mark, if the user gave it."""
+    if type(cell) is Numeric:
+        return float(cell), Kind.UNMARKED
     text = cell.strip().lower().replace("−", "-")
     if not text:
         return math.nan, Kind.BLANK
@@ -72,12 +85,36 @@ def parse(cell: str, decimal: str | None = None) -> tuple[float, Kind]:
     for mark in decimal or ".,":
         if _GROUPED[mark].fullmatch(text):
             return float(text.replace(_OTHER[mark], "").replace(",", ".")), _MARKED[mark]
+    if match := _SPACED.fullmatch(text):
+        mark = (match["fraction"] or "")[:1]
+        if not mark or decimal in (None, mark):
+            value = float(re.sub(r"[\s'’]", "", text).replace(",", "."))
+            return value, _MARKED.get(mark, Kind.UNMARKED)
     return math.nan, Kind.SUMMARY if _SUMMARY.fullmatch(text.rstrip(":")) else Kind.TEXT
 
 
 def kind(cell: str) -> Kind:
     """The kind of a cell, whatever the decimal mark."""
     return parse(cell)[1]
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether all the values but the holes are whole numbers."""
+    # Most columns show a fraction at once, which spares a pass over them.
+    return all(bool(np.all((x == np.round(x)) | np.isnan(x))) for x in (values[:100], values))
+
+
+def clean_name(name: str, notes: list[str]) -> str:
+    """A name as one printable line. Only names depend on the code page: digits are in all."""
+    if re.search("[\udc80-\udcff]", name):
+        name = name.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        note = "names are not UTF-8, and were read as Windows-1252; if they look wrong, give "
+        note += "--encoding"
+        if note not in notes:
+            notes.append(note)
+    name = " ".join(re.sub(r"\x1b\[[\d;]*m", "", name).split())
+    name = "".join(c for c in name if unicodedata.category(c) not in ("Cc", "Cs"))
+    return unicodedata.normalize("NFC", name)
 
 
 class Cell(NamedTuple):
@@ -87,14 +124,18 @@ class Cell(NamedTuple):
     text: str
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
-    """A column of a file. Cells that hold no number are NaN in `values`."""
+    """A column of a table. Cells that hold no number are NaN in `values`."""
 
     position: int
     name: str = ""
     values: Float[np.ndarray, " samples"] = field(default_factory=lambda: np.empty(0))
     first: dict[Kind, Cell] = field(default_factory=dict)
+    #: The cells of text, which may name a sample or a model, and the line of each.
+    words: list[str] = field(default_factory=list)
+    word_lines: array.array = field(default_factory=lambda: array.array("q"))
+    _seen: dict[str, str] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -113,9 +154,18 @@ class Column:
         if values is None:
             values = np.empty(len(cells))
             for i, cell in enumerate(cells):
-                values[i], found = parse(cell, decimal)
-                if found not in self.first:
-                    self.first[found] = Cell(lines[i], cell.strip())
+                if (word := self._seen.get(cell)) is None:
+                    values[i], found = parse(cell, decimal)
+                    if found not in self.first:
+                        self.first[found] = Cell(lines[i], cell.strip())
+                    if found not in WORDS:
+                        continue
+                    word = cell.strip()
+                    if len(self._seen) < _REMEMBERED_WORDS:
+                        self._seen[cell] = word
+                values[i] = math.nan
+                self.words.append(word)
+                self.word_lines.append(lines[i])
         return values
 
     def _convert_familiar(self, cells: Sequence[str]) -> Float[np.ndarray, " samples"] | None:

@@ -3,14 +3,30 @@
 import contextlib
 import io
 import itertools
+import re
 import warnings
+import zipfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-from ._cells import NUMBERS, kind
-from ._grid import Grid, grid_from_rows
-from ._options import Reading
-from ._text import Row
+from .._core.errors import Message
+from .._tables.cells import NUMBERS, Numeric, kind
+from .._tables.grid import Grid
+from .._tables.reading import Reading
+from .rows import grid_from_rows
+from .text import Row
+
+_RECALCULATE = "open the workbook in a spreadsheet program, recalculate it and save it"
+
+
+@dataclass
+class _Formulas:
+    """How many of a sheet's formulas have a number as their result, and which of them have 0."""
+
+    count: int = 0
+    zeros: int = 0
+    first_zero: str = ""
 
 
 def grid_from_workbook(content: bytes, reading: Reading) -> Grid:
@@ -24,10 +40,29 @@ def grid_from_workbook(content: bytes, reading: Reading) -> Grid:
                 raise ValueError(f"it has no sheet {reading.sheet!r}, only {_listed(names)}")
             names = [reading.sheet]
         elif len(names) > 1:
-            names = [name for name in names if _holds_table(_rows(content, name))] or names[:1]
+            tables = [name for name in names if _holds_table(_rows(content, name, _Formulas()))]
+            names = tables or names[:1]
         if len(names) != 1:
             raise ValueError(f"sheets {_listed(names)} all hold numbers; choose one with --sheet")
-        return grid_from_rows(_rows(content, names[0]), None, reading)
+        formulas = _Formulas()
+        grid = grid_from_rows(_rows(content, names[0], formulas), None, reading)
+    if formulas.zeros:
+        _check_calculated(content, formulas, grid)
+    return grid
+
+
+def _check_calculated(content: bytes, formulas: _Formulas, grid: Grid) -> None:
+    """Some writers store 0 for each formula, and ask the spreadsheet program to calculate it."""
+    with _damage(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        books = [archive.read(x) for x in archive.namelist() if x.endswith("workbook.xml")]
+    asks = any(re.search(rb"""fullCalcOnLoad=["'](1|true)""", book) for book in books)
+    all_zero = formulas.zeros == formulas.count
+    cause = f"cell {formulas.first_zero} holds a formula that may never have been calculated, "
+    cause += f"as its stored result is 0; {_RECALCULATE}"
+    if asks and all_zero:
+        raise ValueError(cause)
+    if asks or (all_zero and formulas.count > 1):
+        grid.doubts.append(Message("{cause}", cause=cause))
 
 
 def _listed(names: list[str]) -> str:
@@ -60,7 +95,7 @@ def _cells(content: bytes, name: str, *, results: bool) -> Iterator[tuple[int, A
         yield from enumerate(sheet.iter_rows(), start=1)
 
 
-def _rows(content: bytes, name: str) -> Iterator[Row]:
+def _rows(content: bytes, name: str, seen: _Formulas) -> Iterator[Row]:
     # A formula that was never calculated reads as an empty cell, and would pass for a model that
     # was not run. So read the formulas, and look their results up in a second, lazy pass.
     results = _cells(content, name, results=True)
@@ -68,11 +103,17 @@ def _rows(content: bytes, name: str) -> Iterator[Row]:
         if any(cell.data_type == "f" for cell in row):
             formulas, row = row, next(cells for line, cells in results if line == number)
             for formula, cell in zip(formulas, row, strict=True):
-                if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+                if formula.data_type != "f" or cell.data_type != "n":
+                    continue
+                if cell.value is None:
                     raise ValueError(
                         f"cell {formula.coordinate} holds a formula without its result; "
-                        "open the workbook in a spreadsheet program and save it"
+                        + _RECALCULATE
                     )
+                seen.count += 1
+                if cell.value == 0:
+                    seen.zeros += 1
+                    seen.first_zero = seen.first_zero or formula.coordinate
         cells = [_text(cell.value) for cell in row]
         while cells and not cells[-1].strip():
             cells.pop()
@@ -81,4 +122,6 @@ def _rows(content: bytes, name: str) -> Iterator[Row]:
 
 
 def _text(value: object) -> str:
+    if type(value) in (int, float):
+        return Numeric(value)
     return "" if value is None else str(value)

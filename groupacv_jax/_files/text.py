@@ -5,11 +5,10 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections.abc import Iterator
 
-from ._cells import NUMBERS, kind
-from ._options import Reading
+from .._tables.cells import NUMBERS, kind
+from .._tables.reading import Reading
 
 Row = tuple[int, list[str]]
 
@@ -18,6 +17,7 @@ _MAX_LINE = 100_000
 _MAX_LINES_IN_CELL = 10
 _SAMPLE_LINES = 200
 _SAMPLE_WIDTH = 1_000
+_END_BYTES = 2**16
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,6 +30,8 @@ _COMMENT = re.compile(
     r"\s*(?!(?:#[^\W\d]+(?:/\w)?[!?]|#\w/\w|#NV)(?:[,;\s]|$)|#{3,}[,;\t]+[-+\d])(?:[#%]+|//|```)"
 )
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) *"(?:[^"]|"")*$')
+# Thousands grouped by a space that is no separator, or by a curly apostrophe, in any encoding.
+_GROUPING = re.compile("(?<=\\d)[\xa0\u2009\u202f\udca0\udc92](?=\\d{3}(?!\\d))")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -44,25 +46,15 @@ def open_text(content: bytes, encoding: str | None) -> io.TextIOWrapper:
         if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
         elif even or odd:
-            raise ValueError("it is not a text table, .npy, .npz or .xlsx file; save it as one")
+            raise ValueError(
+                "it is not a text table, nor an Excel, NumPy, Parquet, HDF5 or MATLAB file; "
+                "save it as one"
+            )
     errors = "surrogateescape" if encoding in (None, "utf-8-sig") else "replace"
     try:
         return io.TextIOWrapper(io.BytesIO(content), encoding or "utf-8", errors)
     except LookupError:
         raise ValueError(f"--encoding {encoding} is unknown; try cp1252, cp1251 or gbk") from None
-
-
-def clean_name(name: str, notes: list[str]) -> str:
-    """A name as one printable line. Only names depend on the code page: digits are in all."""
-    if re.search("[\udc80-\udcff]", name):
-        name = name.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-        note = "names are not UTF-8, and were read as Windows-1252; if they look wrong, give "
-        note += "--encoding"
-        if note not in notes:
-            notes.append(note)
-    name = " ".join(re.sub(r"\x1b\[[\d;]*m", "", name).split())
-    name = "".join(c for c in name if unicodedata.category(c) not in ("Cc", "Cs"))
-    return unicodedata.normalize("NFC", name)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -84,13 +76,24 @@ class TextTable:
         self._content, self._encoding = content, reading.encoding
         self.comments: dict[int, str] = {}
         self._top = dict(itertools.islice(self._lines(self.comments), _SAMPLE_LINES))
-        self.separator = _separator(
-            [x[:_SAMPLE_WIDTH] for x in self._top.values()], reading.decimal
-        )
+        top = [x[:_SAMPLE_WIDTH] for x in self._top.values()]
+        self.separator = _separator(top, reading.decimal)
+        self.could_be_two_columns = False
+        if self.separator == SPACES and _is_one_grouped_column(top):
+            self.separator = "\t"
+            self.could_be_two_columns = all(" " in x.strip() for x in top)
 
     def line(self, number: int) -> str:
         """The text of one of the lines or comments at the top."""
         return self._top.get(number) or self.comments.get(number, "")
+
+    def last_lines(self) -> list[str]:
+        """The whole lines near the end. The last is empty if the file ends with a line end."""
+        # The start tells the encoding, and four bytes are a whole number of characters in any.
+        skipped = max(len(self._content) - 2 * _END_BYTES, 0) // 4 * 4
+        ends = self._content[:_END_BYTES] + self._content[_END_BYTES + skipped :]
+        lines = open_text(ends, self._encoding).read().split("\n")
+        return lines[len(lines) // 2 + 1 :] if skipped else lines
 
     def rows(self) -> Iterator[Row]:
         """The line number and cells of each line that is neither empty nor a comment."""
@@ -121,7 +124,18 @@ class TextTable:
                         break
                 else:
                     raise ValueError(f"line {number}: a quotation mark is never closed")
+            if not line.isascii():
+                line = _GROUPING.sub("'", line)
             yield number, line.rstrip("\n")
+
+
+def _is_one_grouped_column(lines: list[str]) -> bool:
+    """Whether lines such as "1 184,0" are one number each, and not an index and a value."""
+    numbers = [line.split() for line in lines if kind(line) in NUMBERS]
+    others = [line.split() for line in lines if kind(line) not in NUMBERS]
+    if len(numbers) <= len(others) or any(len(cells) > 1 for cells in others[-1:]):
+        return False
+    return len({cells[0] for cells in numbers if len(cells) > 1}) < len(numbers)
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
@@ -131,6 +145,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     """
 
     top, lines = lines, lines[len(lines) // 2 :]  # Titles and headers would only mislead.
+    headed = any(re.search(r'[^\W\d]"?,', line) for line in top)
 
     def score(separator: str) -> tuple[int, bool]:
         characters, used = 0, False
@@ -138,6 +153,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
             cells = split(line, separator)
             found = sum(len(cell.strip()) + 1 for cell in cells if kind(cell) in NUMBERS)
             characters += found
+            if separator == "," and not headed:  # 0,25 125,5 is two numbers rather than three.
+                characters -= len(re.findall(r"\d \d", line))
             used |= found > 0 and len(cells) > 1
         return characters, used
 
@@ -146,7 +163,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         candidates.remove(",")
     # Tabs keep empty cells and labels with spaces in their columns, unless spaces part numbers too.
     if all("\t" in line for line in lines):
-        words = (cell.split() for line in top for cell in line.split("\t"))
+        cells = (cell for line in top for cell in line.split("\t"))
+        words = (cell.split() for cell in cells if kind(cell) not in NUMBERS)
         spaced = any(len(w) > 1 and all(kind(x) in NUMBERS for x in w) for w in words)
         candidates.remove("\t" if spaced else SPACES)
     return max(candidates, key=score)

@@ -1,0 +1,92 @@
+"""Labels of samples, and setting runs side by side by them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._core.errors import InputError
+from .cells import Column, is_whole
+from .grid import Grid, as_words
+from .names import bare, find, matches, names_samples
+from .reading import BY_ROW, Reading
+
+# Whole numbers are ranked without sorting if they fill at least this share of their range.
+_DENSE = 1 / 16
+
+
+class Ids(NamedTuple):
+    """A column's name, and its label of each row: floats, or strings."""
+
+    name: str
+    keys: np.ndarray
+
+
+def encode(*labels: np.ndarray) -> tuple[list[Int[np.ndarray, " rows"]], np.ndarray]:
+    """Number the labels of several columns alike: each column's codes, and each code's label."""
+    if any(keys.dtype == object for keys in labels):
+        seen: dict[str, int] = {}
+        words = (keys.tolist() if keys.dtype == object else as_words(keys) for keys in labels)
+        codes = [np.array([seen.setdefault(x, len(seen)) for x in some], int) for some in words]
+        return codes, np.array([*seen], object)
+    keys = labels[0] if len(labels) == 1 else np.concatenate(labels)
+    low, high = keys.min(), keys.max()
+    if np.isfinite(keys).all() and (high - low) * _DENSE < len(keys) and is_whole(keys):
+        offsets = (keys - low).astype(int)
+        present = np.zeros(int(high - low) + 1, bool)
+        present[offsets] = True
+        unique, joint = np.flatnonzero(present) + low, (np.cumsum(present) - 1)[offsets]
+    else:
+        unique, joint = np.unique(keys, return_inverse=True)
+    return np.split(joint, np.cumsum([len(keys) for keys in labels])[:-1]), unique
+
+
+def named_ids(grid: Grid, reading: Reading) -> Column | None:
+    """The column that the user gave to join by, if this table has it."""
+    if reading.join in (None, BY_ROW):
+        return None
+    wanted = reading.join or ""
+    labels = grid.labels if matches(grid.labels, wanted) else [bare(x) for x in grid.labels]
+    wanted = wanted if matches(grid.labels, wanted) else bare(wanted)
+    if not matches(labels, wanted):
+        return None
+    column = grid.columns[find(labels, wanted, "join")]
+    if grid.keys(column) is None:
+        worded = np.isin(grid.lines, column.word_lines)
+        line = grid.lines[(np.isnan(column.values) & ~worded).argmax()]
+        raise InputError(
+            "{place}: the row has no id; give it one, or remove it", place=grid.place(line, column)
+        )
+    return column
+
+
+def declared_ids(grid: Grid, values: Sequence[Column]) -> Column | None:
+    """The column beside the `values` whose name says that it tells the samples apart."""
+    found = [c for c in grid.columns if c not in values and names_samples(c.name)]
+    found = [column for column in found if grid.keys(column) is not None]
+    # Beside sample_id, a run_id or job_id belongs to one model's run and pairs nothing.
+    return min(found, key=lambda c: not bare(c.name).startswith("sample"), default=None)
+
+
+def is_key(grid: Grid, column: Column) -> bool:
+    """Whether a column gives each row a text or whole number of its own."""
+    keys = grid.keys(column)
+    if keys is None or not (column.words or is_whole(column.values)):
+        return False
+    return len(encode(keys)[1]) == len(keys)
+
+
+def first_conflict(
+    target: Float[np.ndarray, "samples outputs"],
+    codes: Int[np.ndarray, " rows"],
+    values: Float[np.ndarray, "rows outputs"],
+) -> int | None:
+    """Write one model's runs into their samples' rows. Return a sample given two values, if any."""
+    ran = ~np.isnan(values[:, 0])
+    if not ran.all():
+        codes, values = codes[ran], values[ran]
+    before = target[codes, 0]
+    target[codes] = values
+    wrong = (target[codes, 0] != values[:, 0]) | (~np.isnan(before) & (before != values[:, 0]))
+    return int(codes[wrong.argmax()]) if wrong.any() else None

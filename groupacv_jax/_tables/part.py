@@ -1,0 +1,162 @@
+"""One table's runs, with a row per sample and a column per model."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.errors import Message, OnlyInPython, about
+from .cells import Column, Kind
+from .columns import is_dakota, model_columns
+from .grid import Grid
+from .ids import Ids, declared_ids, named_ids
+from .long import find_long, pivot
+from .names import count_outputs, matches, model_names, names_response
+from .reading import BY_ROW, Reading
+from .totals import find_totals
+
+
+@dataclass(eq=False)
+class Part:
+    """The runs of one file or argument, its `source`, or of several that were put together."""
+
+    source: str
+    values: Float[np.ndarray, "samples models outputs"]
+    names: tuple[str, ...]
+    ids: Ids | None = None
+    #: The columns that the values came from, if there was one for each model and output.
+    columns: tuple[str, ...] = ()
+    ordered: bool = True
+    #: Whether Dakota wrote it, with nothing to tell the variables from the responses.
+    has_variables: bool = False
+    costs: Float[np.ndarray, " models"] | None = None
+    notes: list[str] = field(default_factory=list)
+    doubts: list[Message] = field(default_factory=list)
+
+    def of_models(self, models: list[int]) -> "Part":
+        if models == [*range(len(self.names))]:
+            return self
+        return dataclasses.replace(
+            self,
+            values=self.values[:, models],
+            names=tuple(self.names[i] for i in models),
+            costs=None if self.costs is None else self.costs[models],
+        )
+
+
+def read_part(source: str, grid: Grid, reading: Reading, *, alone: bool = True) -> Part:
+    """A table's runs. Unless it is `alone`, the models that the user named may be in others."""
+    if reading.totals and len(grid.lines) > 1 and _ends_in_label(grid):
+        grid.drop_last(1)
+        reading = dataclasses.replace(reading, totals=False)
+    long = find_long(grid, reading, alone)
+    if long is None:
+        part = _wide(source, grid, reading if alone else _those_here(grid, reading))
+    else:
+        runs = _runs(grid, long.values, len(long.values), reading)
+        values, names, ids = pivot(grid, long, runs)
+        part = Part(source, values, tuple(names), ids, ordered=len(names) == 1)
+    part.notes = [f"{source}: {note}" for note in grid.notes]
+    part.doubts = [about(source, doubt) for doubt in grid.doubts]
+    return part
+
+
+def _ends_in_label(grid: Grid) -> bool:
+    """Whether the last row's first cell is a word such as Total, or an id that is missing."""
+    first = grid.columns[0]
+    cell = first.earliest(Kind.SUMMARY, Kind.BLANK)
+    return cell is not None and cell.line == grid.lines[-1]
+
+
+def _those_here(grid: Grid, reading: Reading) -> Reading:
+    here = tuple(name for name in reading.models or () if matches(grid.labels, name))
+    return dataclasses.replace(reading, models=here or None)
+
+
+def _wide(source: str, grid: Grid, reading: Reading) -> Part:
+    ids = named_ids(grid, reading)
+    columns = model_columns(grid, reading, ids)
+    labels = [column.label for column in columns]
+    outputs = grid.outputs or count_outputs(labels) or reading.outputs or 1
+    if reading.outputs not in (None, outputs):
+        raise ValueError(f"it has {outputs} outputs, not --outputs {reading.outputs}")
+    if len(columns) % outputs:
+        raise ValueError(
+            f"its {len(columns)} columns of values do not divide into {outputs} outputs a model"
+        )
+    values = _runs(grid, columns, outputs, reading)
+    if reading.join == BY_ROW and (gaps := np.diff(grid.lines)).size and np.ptp(gaps):
+        grid.doubts.append(
+            Message(
+                "the empty line or comment before {unit} {line} was skipped, which moves the rows "
+                "after it; write nan if it stands for a run that is missing",
+                unit=grid.unit,
+                line=grid.lines[(gaps > gaps.min()).argmax() + 1],
+            )
+        )
+    ids = ids or declared_ids(grid, columns)
+    keys = None if ids is None else grid.keys(ids)
+    return Part(
+        source,
+        values.reshape(len(values), -1, outputs),
+        model_names(labels, outputs),
+        None if ids is None or keys is None else Ids(ids.label, keys),
+        columns=tuple(labels),
+        ordered=grid.ordered or len(columns) == outputs,
+        has_variables=is_dakota(grid) and len(labels) > 1 and not names_response(labels[0]),
+        costs=_costs(grid, columns[::outputs], outputs),
+    )
+
+
+def _runs(
+    grid: Grid, columns: list[Column], outputs: int, reading: Reading
+) -> Float[np.ndarray, "rows columns"]:
+    """The columns' values, checked, and without any rows of totals, which `grid` loses too."""
+    values = grid.numbers(columns)
+    found = None if reading.totals is False else find_totals(values)
+    if found and not reading.totals:
+        rows, what = found
+        grid.doubts.append(
+            Message(
+                "{unit} {line} holds the {what} of the rows above it in {names}, so it was left "
+                "out{rest}; {how}",
+                unit=grid.unit,
+                line=grid.lines[-rows],
+                what=what,
+                names=", ".join(
+                    c.label for c, x in zip(columns, values[-rows], strict=True) if not np.isnan(x)
+                ),
+                rest=", with the rows below it" * (rows > 1),
+                how=OnlyInPython(
+                    "remove it, or pass an array if it is a sample",
+                    "give --totals if that is right, or --no-totals if it is a sample",
+                ),
+            )
+        )
+    if found:
+        grid.drop_last(found[0])
+        values = values[: -found[0]]
+
+    if outputs > 1:
+        empty = np.isnan(values).reshape(len(values), -1, outputs)
+        if (wrong := (empty & ~empty.all(axis=2, keepdims=True)).reshape(values.shape)).any():
+            i, j = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"{grid.place(grid.lines[i], columns[j])}: no value, but the model's other "
+                "outputs are there; give all of them or none"
+            )
+    if (spelt := grid.earliest(columns, Kind.MISSING)) and grid.earliest(columns, Kind.BLANK):
+        grid.notes.append(
+            f"{spelt[0]}: {spelt[1]!r} is taken as not run, like the empty cells; leaving out "
+            "runs that failed can bias the result"
+        )
+    return values
+
+
+def _costs(grid: Grid, models: list[Column], outputs: int) -> np.ndarray | None:
+    if grid.costs is None:
+        return None
+    if len(grid.costs) * outputs == len(grid.columns):
+        return grid.costs[[column.position // outputs for column in models]]
+    raise ValueError(f"it has {len(grid.costs)} costs for {len(grid.columns)} columns")

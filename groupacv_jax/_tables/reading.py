@@ -1,0 +1,28 @@
+"""What a user can say about a table where the table itself is ambiguous."""
+
+from dataclasses import dataclass
+
+#: The value of `join` that pairs runs by their place, and not by a column of ids.
+BY_ROW = "row"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The options for reading; `None` leaves the choice to the reader."""
+
+    models: tuple[str, ...] | None = None
+    high_fidelity: str | None = None
+    outputs: int | None = None
+    join: str | None = None
+    stack: bool = False
+    model_column: str | None = None
+    values: tuple[str, ...] | None = None
+    totals: bool | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    #: The high-fidelity model of a saved plan, which stands in if the table has that name.
+    planned: str | None = None
+    #: Whether to refuse a column that may be an index or an input. If not, it is a model.
+    strict: bool = True

@@ -1,0 +1,215 @@
+"""Runs as Python holds them: an array, a DataFrame, or a vector for each model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.errors import InputError, naming, warn
+from .._core.inputs import is_traced, read_integer, read_numbers
+from .grid import grid_from_columns
+from .ids import Ids, encode
+from .join import join
+from .names import matches, names_labels, names_models
+from .part import Part, read_part
+from .reading import BY_ROW, Reading
+from .table import from_parts
+
+_SOURCE = "values"
+# Up to this many models, a table with fewer rows than models may be just that.
+_FEW_MODELS = 6
+
+
+class Runs(NamedTuple):
+    """`values`, with the high-fidelity model first, and what else the caller's table told."""
+
+    #: (samples, models[, outputs]). What is no table at all is passed on as it was given.
+    values: Any
+    names: tuple[str, ...] | None = None
+    #: The place of each model among the caller's columns, if that is not its number.
+    order: tuple[int, ...] | None = None
+
+
+def read_runs(
+    values: Any, high_fidelity: str | int | None = None, models: int | None = None
+) -> Runs:
+    """The runs in `values`, warning of any doubt. `models` is their number, if it is known."""
+    if _is_frame(values):
+        return _from_frame(values, high_fidelity)
+    if isinstance(values, Mapping):
+        return _from_mapping(values, high_fidelity)
+    if isinstance(values, np.ndarray) and values.dtype.names and values.ndim == 1:
+        return _from_mapping({name: values[name] for name in values.dtype.names}, high_fidelity)
+    if _is_vector_per_model(values, models):
+        vectors = {f"model_{i}": vector for i, vector in enumerate(values)}
+        part, shape = _side_by_side(vectors)
+        values = part.values.reshape(*part.values.shape[:2], *shape)
+    elif isinstance(values, list | tuple):
+        values = read_numbers("values", values, float)
+    shape = np.shape(values) if hasattr(values, "shape") else ()
+    if len(shape) > 1 and shape[1] != models and shape[1] > max(2 * shape[0], _FEW_MODELS):
+        warn(
+            "{values} has shape {shape}, and was read as {columns} models on {rows} samples. If "
+            "its rows are the models, transpose it, or pass a dict with a vector for each.",
+            shape=shape,
+            rows=shape[0],
+            columns=shape[1],
+        )
+    if high_fidelity is None or len(shape) < 2:
+        return Runs(values)
+    if isinstance(high_fidelity, str):
+        raise InputError(
+            "{high_fidelity} is {name!r}, but an array's columns have no names. Give the column's "
+            "number, or pass a DataFrame or a dict.",
+            name=high_fidelity,
+        )
+    first = _position(high_fidelity, shape[1])
+    order = (first, *(i for i in range(shape[1]) if i != first))
+    return Runs(values[:, np.array(order)], None, order) if first else Runs(values)
+
+
+def _position(high_fidelity: Any, models: int) -> int:
+    return read_integer("high_fidelity", high_fidelity, 0, models - 1)
+
+
+def _is_frame(values: Any) -> bool:
+    """Whether it has named columns, as the tables of pandas, polars and pyarrow do."""
+    return hasattr(values, "columns") and len(getattr(values, "shape", ())) == 2
+
+
+def _is_vector_per_model(values: Any, models: int | None) -> bool:
+    """Whether a list holds the runs of each model, and not the rows of a table."""
+    if not isinstance(values, list | tuple) or not values or is_traced(values):
+        return False
+    if not all(isinstance(x, list | tuple) or getattr(x, "ndim", 0) for x in values):
+        return False
+    lengths = {len(vector) for vector in values}
+    if len(lengths) > 1:  # Rows with a cell left out are short, and there are many of them.
+        return max(lengths) > max(len(values), _FEW_MODELS) or models == len(values) != max(lengths)
+    (length,) = lengths
+    if models is not None:
+        return models == len(values) != length
+    arrays = not any(isinstance(vector, list | tuple) for vector in values)
+    return arrays and length > len(values) and length >= min(2 * len(values), _FEW_MODELS + 1)
+
+
+def _vector(column: Any) -> np.ndarray:
+    """A column as NumPy holds it, with NaN or `None` for each kind of hole."""
+    if hasattr(column, "isna"):
+        if getattr(column, "ndim", 1) == 2 or column.dtype.kind in "fiub":
+            return column.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(column.isna().to_numpy(), None, column.astype(object).to_numpy())
+    if np.ma.isMA(column):
+        return np.ma.filled(column.astype(float), np.nan)
+    array = np.asarray(column)
+    if array.dtype.kind == "c":
+        raise ValueError("it holds complex numbers; give each part as an output of its own")
+    return array.astype(str) if array.dtype.kind in "mM" else array
+
+
+def _from_frame(frame: Any, high_fidelity: str | int | None) -> Runs:
+    if 0 in frame.shape:
+        raise InputError("{values} has shape {shape}. Give it some runs.", shape=frame.shape)
+    if not hasattr(frame, "iloc"):
+        names = getattr(frame, "column_names", None) or frame.columns
+        return _from_mapping({name: frame[name] for name in names}, high_fidelity)
+    with naming(_SOURCE):
+        labels = _labels(frame.columns)
+        vectors = [_vector(frame.iloc[:, j]) for j in range(len(labels))]
+    pivoted = any(name is not None for name in frame.columns.names)
+    numbered = labels == [*map(str, range(len(labels)))] and not pivoted
+    if numbered and all(vector.dtype.kind == "f" for vector in vectors):
+        return read_runs(np.column_stack(vectors), high_fidelity)
+    # An index may hold the samples' ids and, in a long table, the models' names.
+    for level, name in enumerate(map(str, frame.index.names)):
+        if name not in labels and (names_labels(name) or names_models(name)):
+            vectors.append(_vector(frame.index.get_level_values(level).to_series()))
+            labels.append(name)
+    alphabetical = pivoted and frame.columns.is_monotonic_increasing
+    return _from_grid(vectors, labels, high_fidelity, alphabetical)
+
+
+def _labels(columns: Any) -> list[str]:
+    levels = [columns.get_level_values(k) for k in range(columns.nlevels)]
+    varied = [level for level in levels if level.nunique() > 1] or levels[-1:]
+    if len(varied) > 1:
+        raise ValueError(
+            "its columns have several levels, and either could name the models; pass a dict with "
+            "an array of shape (samples, outputs) for each model"
+        )
+    return [str(label) for label in varied[0]]
+
+
+def _from_grid(
+    vectors: Any, labels: Sequence[str], high_fidelity: str | int | None, alphabetical: bool = False
+) -> Runs:
+    grid = grid_from_columns(vectors, labels, first_row=0)
+    named = high_fidelity if isinstance(high_fidelity, str) else None
+    with naming(_SOURCE):
+        part = read_part(_SOURCE, grid, Reading(high_fidelity=named, strict=False))
+    return _finish(part, high_fidelity, alphabetical)
+
+
+def _from_mapping(given: Mapping[Any, Any], high_fidelity: str | int | None) -> Runs:
+    if not given:
+        raise InputError("{values} is empty. Give a vector of runs for each model.")
+    if is_traced(list(given.values())):
+        raise InputError("{values} is a dict of traced arrays. Stack them as (samples, models).")
+    vectors = {str(name): vector for name, vector in given.items()}
+    if _ids_of_series(vectors) is None:
+        with naming(_SOURCE):
+            arrays = [_vector(vector) for vector in vectors.values()]
+        if all(array.ndim == 1 and array.size for array in arrays):
+            return _from_grid(arrays, [*vectors], high_fidelity)
+    part, shape = _side_by_side(vectors)
+    runs = _finish(part, high_fidelity)
+    return runs._replace(values=runs.values.reshape(*runs.values.shape[:2], *shape))
+
+
+def _ids_of_series(vectors: Mapping[str, Any]) -> list[np.ndarray] | None:
+    """The indexes of pandas's Series, if they pair the runs otherwise than their places do."""
+    if not all(hasattr(vector, "iloc") for vector in vectors.values()):
+        return None
+    indexes = [vector.index for vector in vectors.values()]
+    longest = max(indexes, key=len)
+    if all(index.equals(longest[: len(index)]) for index in indexes):
+        return None
+    keys = [
+        index.to_numpy(float) if index.dtype.kind in "fiu" else np.array([*map(str, index)], object)
+        for index in indexes
+    ]
+    # Series that were cut from one long table share no label.
+    return keys if len(encode(*keys)[1]) < sum(map(len, keys)) else None
+
+
+def _side_by_side(vectors: Mapping[str, Any]) -> tuple[Part, tuple[int, ...]]:
+    """The models' runs with their outputs on one axis, and the shape that those had."""
+    keys, parts, shapes = _ids_of_series(vectors), [], []
+    for i, (name, vector) in enumerate(vectors.items()):
+        source = f"{_SOURCE}[{i if name == f'model_{i}' else repr(name)}]"
+        with naming(source):
+            column = _vector(vector)
+        array = np.asarray(read_numbers(source, column, float))
+        shapes.append(() if array.shape[1:] == (1,) else array.shape[1:])
+        if not array.ndim or not array.size or shapes[-1] != shapes[0]:
+            raise ValueError(
+                f"{source} has shape {array.shape}. Give each model's runs as (samples,) or "
+                "(samples, outputs), with the same outputs for all."
+            )
+        ids = None if keys is None else Ids("index", keys[i])
+        parts.append(Part(source, array.reshape(len(array), 1, -1), (name,), ids))
+    whole = join(parts, BY_ROW if keys is None else "index", [part.names for part in parts])
+    return dataclasses.replace(whole, source=_SOURCE), shapes[0]
+
+
+def _finish(part: Part, high_fidelity: str | int | None, alphabetical: bool = False) -> Runs:
+    name = None if high_fidelity is None else str(high_fidelity)
+    if name is not None and not isinstance(high_fidelity, str) and not matches(part.names, name):
+        name = part.names[_position(high_fidelity, len(part.names))]
+    reading = Reading(high_fidelity=name, strict=False)
+    table = from_parts([part], reading, alphabetical=alphabetical)
+    for doubt in table.doubts:
+        warn(doubt)
+    reordered = table.order != tuple(range(len(table.order)))
+    return Runs(table.values, table.names, table.order if reordered else None)
