@@ -48,6 +48,7 @@ def read_request(
             'objective="logdet" would have no effect. Leave them out, or give one number as '
             "target_variance to bound the objective."
         )
+    apart = estimator.statistic._apart if isinstance(estimator, AbstractSampled) else ()
     request = Request(
         None if budget is None else _read_budget(budget, estimator),
         target,
@@ -56,7 +57,7 @@ def read_request(
         _read_limit("max_evaluations", max_evaluations, estimator, integer),
         _read_paid(paid, estimator, integer),
         objective,
-        _read_pairs(incompatible, len(estimator.costs)),
+        tuple(sorted({*_read_pairs(incompatible, len(estimator.costs)), *apart})),
         bool(integer),
     )
     check_logdet(estimator, request)

@@ -3,10 +3,11 @@
 A file holds the arguments of the public constructors, so it outlives changes to the classes'
 fields, and reading it can build nothing but the classes that are listed here.
 
-Version 2 adds the moments of influence values. A plan without them is still written as version 1,
-so that earlier releases can read it.
+Version 2 adds the moments of influence values, and pairs of models whose covariance is not known.
+A plan without either is still written as version 1, so that earlier releases can read it.
 """
 
+import itertools
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -30,6 +31,7 @@ from .._statistics.deviation import StandardDeviation
 from .._statistics.influence import Absent, Influence
 from .._statistics.mean import Mean
 from .._statistics.observed import Observed
+from .._statistics.pilot import labelled
 from .._statistics.tails import CVaR, Probability, Quantile
 from .._statistics.variance import MeanAndVariance, Variance
 from ._disk import PathLike, read_bytes
@@ -87,14 +89,15 @@ def write_plan(plan: Plan, path: PathLike, names: Sequence[str] | None) -> None:
         raise ValueError(f"plan has failed, so there is nothing to save. {Status[plan.status]}")
     estimator = _describe_estimator(plan.estimator)
     assert isinstance(plan.estimator, AbstractSampled)
+    statistic = plan.estimator.statistic
     document = {
         "format": _FORMAT,
-        "version": 2 if isinstance(plan.estimator.statistic, Influence) else 1,
-        "models": names,
+        "version": 2 if isinstance(statistic, Influence) or statistic._apart else 1,
+        "models": names or statistic._names,
         "status": next(name for name, status in _STATUSES.items() if plan.status == status),
         **{name: _plain(getattr(plan, name)) for name in _RESULTS},
         "estimator": estimator,
-        "statistic": _describe_statistic(plan.estimator.statistic),
+        "statistic": _describe_statistic(statistic),
     }
     lines = (f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
     with replacing(path) as file:
@@ -139,6 +142,7 @@ def _describe_statistic(statistic: Any) -> dict[str, Any]:
         }
     else:
         fields = _describe(statistic, _STATISTICS)
+    fields |= {"apart": statistic._apart} if statistic._apart else {}
     return fields | {"precision": "single" if statistic.dtype == np.float32 else "double"}
 
 
@@ -168,10 +172,8 @@ def read_plan(path: PathLike) -> tuple[Plan, tuple[str, ...] | None]:
             )
         try:
             plan = _build_plan(document)
-            names = document.get("models")
-            if names is not None and len(names) != len(plan.evaluations):
-                raise TypeError("'models' has the wrong length")
-            return plan, None if names is None else tuple(map(str, names))
+            assert isinstance(plan.estimator, AbstractSampled)
+            return plan, plan.estimator.statistic._names
         except (AttributeError, KeyError, OverflowError, TypeError) as error:
             cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
             raise ValueError(f"the plan is damaged ({cause}); save it again") from None
@@ -218,13 +220,25 @@ def _build_influence(fields: dict[str, Any]) -> Influence:
     return Influence(stack, definition.replaced(fitted=fitted), fields["precision"])
 
 
+def _with_models(statistic: Any, document: dict[str, Any]) -> Any:
+    """The statistic with its models' names, and the pairs that it keeps apart."""
+    names, models = document.get("models"), statistic.num_models
+    if names is not None and len(names) != models:
+        raise TypeError("'models' has the wrong length")
+    apart = [tuple(pair) for pair in document["statistic"].get("apart", ())]
+    if not set(apart) <= set(itertools.combinations(range(models), 2)):
+        raise TypeError("'apart' must be pairs of the models")
+    names = None if names is None else tuple(map(str, names))
+    return labelled(statistic, names, tuple((int(i), int(j)) for i, j in apart))
+
+
 def _build_plan(document: dict[str, Any]) -> Plan:
     precision = document["statistic"]["precision"]
     if document["statistic"]["type"] == Influence.__name__:
         statistic = _build_influence(document["statistic"])
     else:
         statistic = _build(document["statistic"], _STATISTICS, precision=precision)
-    estimator = _build_estimator(document["estimator"], statistic)
+    estimator = _build_estimator(document["estimator"], _with_models(statistic, document))
     whole = all(type(count) is int for count in document["counts"])
     integer = np.int32 if precision == "single" else np.int64
     targets = () if statistic.width == 1 else (statistic.width,)

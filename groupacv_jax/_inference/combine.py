@@ -1,16 +1,21 @@
 """`combine`: the best estimate from a table of runs with holes."""
 
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
+from .._core.errors import InputError, Model, warn
 from .._core.inputs import Numbers, is_traced, read_numbers
 from .._estimators.base import read_costs
-from .._statistics.base import Known
+from .._statistics.base import AbstractStatistic, Known
 from .._statistics.definition import StatisticLike
 from .._statistics.mean import Mean
+from .._tables.labels import by_label, by_model
+from .._tables.sense import doubt_of_costs
+from .._tables.values import Values, read_values, warn_if_transposed
 from .patterns import MOST_MODELS, chunks
 from .ragged import fit_by_output
 from .result import Estimate
@@ -19,60 +24,130 @@ from .samples import Table
 
 
 def combine(
-    values: Numbers,
+    values: Any,
     statistic: StatisticLike = Mean,
-    costs: Numbers | None = None,
+    costs: Numbers | Mapping[Any, Any] | None = None,
     *,
+    high_fidelity: str | int | None = None,
     known_means: Known = None,
     known_variances: Known = None,
 ) -> Estimate:
     """The best estimate from whatever runs exist.
 
     Each row must be an independent input, and which models ran on it must not depend on its values.
+    A named table that may have been misread gives a warning.
 
     Args:
         values: (samples, models) or (samples, models, outputs), with NaN where a model was not
-            run. Model 0 is the one to estimate. Include a pilot's rows.
+            run; or a DataFrame, wide or long; or a dict of vectors that start on the same sample.
+            Include a pilot's rows.
         statistic: The class `Mean`, `Variance` or `MeanAndVariance`, or a statistic such as
             `Quantile(0.9)`. Its moments are fitted to the table, unless it is an object that holds
             them, such as `Mean(covariance)`.
-        costs: The cost of one run of each model. Only `Estimate.cost` uses it.
-        known_means: `{model: value}` for cheap models whose means are known exactly.
+        costs: The cost of one run of each model, by name or in the order of the columns. Only
+            `Estimate.cost` uses it.
+        high_fidelity: The name or number of the column to estimate, if it is not the first. It
+            becomes model 0 of the result.
+        known_means: `{model: value}` for cheap models whose means are known exactly, by name or by
+            the number of the column.
         known_variances: Likewise for variances.
+
+    Returns:
+        The estimate, with its standard error and the models' names.
+
+    Raises:
+        ValueError: If a value is infinite, if the high-fidelity model has too few runs, or if a
+            table's layout cannot be told.
+
+    Example:
+        `gacv.combine({"coarse": coarse, "fine": fine}, high_fidelity="fine")`
     """
-    table = _read_table(values)
-    _, models, outputs = table.shape
+    held = statistic if isinstance(statistic, AbstractStatistic) else None
+    given = _read(values, high_fidelity, held, costs)
+    table, shape = _read_table(given.values)
+    models = table.shape[1]
     runs = Runs(
-        statistic, models, outputs, known_means=known_means, known_variances=known_variances
+        statistic,
+        models,
+        shape,
+        known_means=by_model("known_means", known_means, given.names, given.order),
+        known_variances=by_model("known_variances", known_variances, given.names, given.order),
     )
     counts, ragged = _survey(table)
-    with jax.enable_x64(True):
-        cost = (
-            None if costs is None else float(counts @ np.asarray(read_costs(costs, models, float)))
-        )
     if not counts[0]:
         raise ValueError(
             "values has no run of model 0, the one to estimate. Put that model in the first column."
         )
+    if held is not None:
+        _refuse_apart(table, held)
+    elif costs is None and given.names is None:
+        warn_if_transposed(table.shape)
+    names = given.names or (None if held is None else held._names)
+    fields = {"evaluations": counts, "cost": _cost(costs, counts, given, names), "models": names}
     if ragged is None:
         runs.add(table)
-        return runs.estimate(runs.best(), cost=cost, evaluations=counts)
+        return runs.estimate(runs.best(), **fields)
     if statistic is not Mean:
         raise ValueError(
             f"values[{ragged[0]}, {ragged[1]}] has some outputs and lacks others, which only "
             "statistic=Mean can use. Set all of that run's outputs to NaN."
         )
-    return runs.estimate(fit_by_output(table, runs.known), cost=cost, evaluations=counts)
+    return runs.estimate(fit_by_output(table, runs.known), **fields)
 
 
-def _read_table(values: Any) -> Table:
+def _read(values: Any, high_fidelity: Any, held: AbstractStatistic | None, costs: Any) -> Values:
+    """The runs, with their models in the order of the known moments if both have names."""
+    if held is None:
+        priced = isinstance(costs, Sized) and getattr(costs, "ndim", 1)
+        return read_values(values, high_fidelity, models=len(costs) if priced else None)
+    planned = held._names[0] if held._names else None
+    given = read_values(values, high_fidelity, models=held.num_models, planned=planned)
+    if given.names is None or held._names is None:
+        return given
+    places = by_label("values", {name: i for i, name in enumerate(given.names)}, held._names)
+    if places == [*range(len(given.names))]:
+        return given
+    if places[0] and high_fidelity is not None:
+        raise InputError(
+            "{high_fidelity} is {name}, but the moments in {statistic} are for {planned}.",
+            name=given.names[0],
+            planned=planned,
+        )
+    order = tuple(given.order[i] if given.order else i for i in places)
+    return Values(given.values[:, places], tuple(given.names[i] for i in places), order)
+
+
+def _cost(costs: Any, counts: np.ndarray, given: Values, names: Any) -> float | None:
+    if costs is None:
+        return None
+    with jax.enable_x64(True):
+        each = by_label("costs", costs, names, given.order)
+        each = np.asarray(read_costs(each, len(counts), float))
+    if given.assumed and (doubt := doubt_of_costs(names, each)):
+        warn(doubt)
+    return float(counts @ each)
+
+
+def _refuse_apart(table: Table, held: AbstractStatistic) -> None:
+    for i, j in held._apart:
+        if (~np.isnan(table[:, i, 0]) & ~np.isnan(table[:, j, 0])).any():
+            raise InputError(
+                "{one} and {other} ran together, but the given moments do not know their "
+                "covariance. Leave the moments out, so that they are fitted to the runs.",
+                one=Model(i),
+                other=Model(j),
+            )
+
+
+def _read_table(values: Any) -> tuple[Table, tuple[int, ...]]:
+    """The runs with their outputs on one axis, and the shape that those had."""
     if is_traced(values):
         raise ValueError("values is traced, but combine works on the host. Call it outside jit.")
     # A large array is read in place.
     plain = isinstance(values, np.ndarray | jax.Array) and not np.ma.isMA(values)
     plain = plain and values.dtype.kind in "biuf"
     table = np.asarray(values if plain else read_numbers("values", values, float))
-    if table.ndim not in (2, 3) or table.size == 0:
+    if table.ndim < 2 or table.size == 0:
         raise ValueError(
             f"values has shape {table.shape}. Give (samples, models) or (samples, models, "
             "outputs), with NaN where a model was not run."
@@ -82,7 +157,8 @@ def _read_table(values: Any) -> Table:
             f"values has shape {table.shape}, which means {table.shape[1]} models, and the limit "
             f"is {MOST_MODELS}. If its rows are the models, transpose it."
         )
-    return table if table.ndim == 3 else table[:, :, None]
+    flat = table.reshape(*table.shape[:2], -1)
+    return flat, () if flat.shape[2] == 1 else table.shape[2:]
 
 
 def _survey(table: Table) -> tuple[Int[np.ndarray, " models"], tuple[int, int] | None]:

@@ -1,6 +1,7 @@
 """The form that every statistic takes for the estimators: moments in independent blocks."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -63,6 +64,14 @@ class AbstractStatistic(eqx.Module):
     """A statistic with its moments. A subclass gives `_layout` and `_blocks`."""
 
     _layout: eqx.AbstractVar[Layout]
+    #: The models' names, if the runs had any. Costs with these labels are matched by them.
+    _names: tuple[str, ...] | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, metadata={"static": True}
+    )
+    #: Pairs of models whose covariance is only a stand-in, and which no plan runs together.
+    _apart: tuple[tuple[int, int], ...] = dataclasses.field(
+        default=(), kw_only=True, repr=False, metadata={"static": True}
+    )
 
     @abc.abstractmethod
     def _blocks(self) -> Blocks:

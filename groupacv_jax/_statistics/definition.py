@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, Int
 
 from .._core.compiling import compiled
 from .._core.errors import InputError
-from .._core.inputs import Numbers, Precision, float_type, is_traced
+from .._core.inputs import Precision, float_type, is_traced
 from .base import AbstractStatistic, Known
 from .influence import Absent, Influence
-from .observed import Fitted, Observed, exact_mean
-from .pilot import read_pilot
+from .observed import Fitted, Observed
+from .pilot import labelled, read_pilot
 
 Means = Float[np.ndarray, "targets features"]
 
@@ -188,11 +188,18 @@ class AbstractDefinition(eqx.Module):
     def targets(self) -> int:
         return math.prod(self.shape)
 
-    def from_pilot(self, values: Numbers, *, precision: Precision = "double") -> AbstractStatistic:
-        """The moments for estimators to plan with, from all models run on the same inputs.
+    def from_pilot(
+        self,
+        values: Any,
+        *,
+        high_fidelity: str | int | None = None,
+        precision: Precision = "double",
+    ) -> AbstractStatistic:
+        """The moments for estimators to plan with, from runs with or without holes.
 
         Args:
-            values: (samples, models) or (samples, models, outputs).
+            values: As for `Mean.from_pilot`.
+            high_fidelity: Likewise.
             precision: As for `Mean`.
 
         Returns:
@@ -200,7 +207,7 @@ class AbstractDefinition(eqx.Module):
             models' influence values, and what the statistic has fitted to the pilot.
 
         Raises:
-            ValueError: If the values are traced or not finite, or if they are too few.
+            ValueError: If the values are traced or infinite, or if they are too few.
 
         Example:
             `gacv.MLBLUE(gacv.CVaR(0.95).from_pilot(pilot), costs)`
@@ -211,21 +218,29 @@ class AbstractDefinition(eqx.Module):
                 f"values is traced, but the {self.name} is fitted to its pilot on the host. Call "
                 "from_pilot outside jit, vmap and grad; its result can be used inside them."
             )
-        table = np.asarray(read_pilot(values, precision, lambda outputs: 1), float)
-        samples, models, outputs = table.shape
-        fitted = self.replaced(fitted=None).for_outputs(default_shape(outputs))
-        fitted = fitted.adapted(Observed(models, outputs, [(tuple(range(models)), table)]))
-        means = np.stack([fitted.mean_features(table[:, m], m) for m in range(models)])
+        pilot = read_pilot(values, high_fidelity, precision, lambda outputs: 1)
+        pilot = pilot._replace(values=np.asarray(pilot.values, float))
+        samples, models, outputs = pilot.values.shape
+        observed = Observed(models, outputs, pilot.by_pattern())
+        fitted = self.replaced(fitted=None).for_outputs(pilot.shape).adapted(observed)
+        ran = np.ones((samples, models), bool) if pilot.ran is None else pilot.ran
+        runs = [pilot.values[ran[:, m], m] for m in range(models)]
+        means = np.stack([fitted.mean_features(runs[m], m) for m in range(models)])
         jacobian = fitted.checked_jacobian(means[0])
-        influence = np.stack([fitted.influence(table[:, m], m, jacobian) for m in range(models)])
-        influence = influence.transpose(1, 2, 0)
-        influence = (influence - exact_mean(influence)).swapaxes(0, 1)
-        scatter, count = influence.swapaxes(1, 2) @ influence, np.full(fitted.targets, samples - 1)
+        influence = np.full((samples, models, fitted.targets), np.nan)
+        for m in range(models):
+            influence[ran[:, m], m] = fitted.influence(runs[m], m, jacobian)
+        if not np.isfinite(influence[ran]).all():
+            raise ValueError(OVERFLOW)
+        covariances, apart = pilot.covariances(pilot.centred(influence)[..., None])
+        count = np.full(fitted.targets, len(runs[0]) - 1)
+        scatter = covariances * count[:, None, None]
         if (prior := fitted.prior(means)) is not None:
             scatter, count = scatter + prior.scatter, count + prior.samples
         if not np.isfinite(scatter).all():
             raise ValueError(OVERFLOW)
-        return fitted.holding(scatter / count[:, None, None], None, precision=precision)
+        held = fitted.holding(scatter / count[:, None, None], None, precision=precision)
+        return labelled(held, pilot.given.names, apart)
 
     def mean_features(self, values: Float[np.ndarray, "samples outputs"], model: int) -> Means:
         """The means of one model's features."""

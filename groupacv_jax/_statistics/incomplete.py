@@ -9,7 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.errors import InputError, Model
+from .._core.errors import InputError, Model, OnlyInPython, warn
+from .._core.linalg import tolerances
+from .checks import Fault, standardise
 
 Pairs = tuple[tuple[int, int], ...]
 Matrix = Float[np.ndarray, "entries entries"]
@@ -17,8 +19,6 @@ Stack = Float[np.ndarray, "blocks entries entries"]
 
 _ROUNDING = 1e-13
 _MOST_STEPS = 2000
-#: An eigenvalue of a correlation matrix below minus this is no rounding error.
-CONTRADICTION = 1e-8
 #: A singular matrix would claim that some models predict another exactly. So a mended one keeps
 #: its eigenvalues above this share of the most negative one, which measures the entries' errors.
 _MARGIN = 0.25
@@ -26,7 +26,7 @@ _MARGIN = 0.25
 _LEAST_RESIDUAL = 0.1
 
 
-def pairs_of(apart: Bool[np.ndarray, "models models"]) -> Pairs:
+def _pairs(apart: Bool[np.ndarray, "models models"]) -> Pairs:
     return tuple((int(i), int(j)) for i, j in np.argwhere(np.triu(apart | apart.T, 1)))
 
 
@@ -37,9 +37,60 @@ def _standardised(covariance: Matrix) -> tuple[Matrix, Matrix]:
     return covariance / np.outer(scale, scale), np.outer(scale, scale)
 
 
-def least_eigenvalue(covariance: Matrix) -> float:
+def _least_eigenvalue(covariance: Matrix) -> float:
     """Of the correlation matrix."""
     return float(np.linalg.eigvalsh(_standardised(covariance)[0])[0])
+
+
+def made_valid(given: Stack, outputs: int, dtype: np.dtype, *, mend: bool) -> tuple[Stack, Pairs]:
+    """Covariances with stand-ins for NaN, and the pairs that those are for.
+
+    If the entries contradict each other, `mend` them with a warning, or else refuse them.
+    """
+    given = np.where(np.isnan(given), given.mT, given)
+    models = given.shape[1] // outputs
+    by_model = np.isnan(given).reshape(-1, models, outputs, models, outputs)
+    unknown = np.asarray(by_model.any(axis=(0, 2, 4)))
+    if unknown.diagonal().any():
+        raise InputError(
+            "{covariance} has NaN among the entries of {model} alone. Give each model's variance, "
+            "and NaN only between two models.",
+            model=Model(int(unknown.diagonal().argmax())),
+        )
+    valid, moved, least = given.copy(), 0.0, 0.0
+    for matrix, result in zip(given, valid, strict=True):
+        free = np.isnan(matrix)
+        result[free] = 0
+        with np.errstate(all="ignore"):
+            faults = standardise(result.astype(dtype), outputs, np).faults
+        basic = np.isin(faults, [Fault.NOT_FINITE, Fault.NOT_SYMMETRIC]).any()
+        if basic or np.diag(matrix).min() < 0:
+            continue  # The statistic's own check names such an entry.
+        result[:] = complete(matrix)
+        eigenvalue = _least_eigenvalue(result)
+        if eigenvalue >= -tolerances(dtype).indefiniteness:
+            continue
+        if not mend:
+            raise InputError(
+                "{covariance} is indefinite (not positive semidefinite): its entries contradict "
+                "each other, as its correlation matrix has the eigenvalue {eigenvalue:.3g}. Take "
+                "them from the same samples with all their digits, or mend them with {how}.",
+                eigenvalue=eigenvalue,
+                how=OnlyInPython("Mean.nearest", "--nearest"),
+            )
+        before, scale = _standardised(result)
+        result[:] = _nearest(result, free)
+        moved = max(moved, np.abs(result / scale - before)[~free].max())
+        least = min(least, eigenvalue)
+    if least:
+        warn(
+            "{covariance} was indefinite, with the eigenvalue {least:.3g} in its correlation "
+            "matrix, and was mended by changing correlations by up to {moved:.3g}. A plan's "
+            "variance rests on those digits and may be too small, so take the error from the runs.",
+            least=least,
+            moved=moved,
+        )
+    return valid, _pairs(unknown)
 
 
 def complete(covariance: Matrix) -> Matrix:
@@ -76,7 +127,7 @@ def complete(covariance: Matrix) -> Matrix:
     return completed
 
 
-def nearest(covariance: Matrix, free: Bool[np.ndarray, "entries entries"]) -> Matrix:
+def _nearest(covariance: Matrix, free: Bool[np.ndarray, "entries entries"]) -> Matrix:
     """The valid matrix with these variances whose correlations are nearest, but for the `free`.
 
     It alternates between the matrices with a unit diagonal and those whose eigenvalues are large
@@ -85,7 +136,7 @@ def nearest(covariance: Matrix, free: Bool[np.ndarray, "entries entries"]) -> Ma
     given, scale = _standardised(covariance)
     varies = np.diag(covariance) > 0
     both = np.outer(varies, varies)
-    floor = min(_MARGIN * -least_eigenvalue(covariance), _MARGIN)
+    floor = min(_MARGIN * -_least_eigenvalue(covariance), _MARGIN)
     C = np.where(both, given, np.eye(len(given)))
     correction = np.zeros_like(C)
     for _ in range(_MOST_STEPS):
@@ -114,15 +165,8 @@ def covariance_with_holes(
     without holes it is the sample covariance.
     """
     _, models, blocks, width = values.shape
-    ran = ~np.isnan(values).any(axis=(2, 3))
+    ran = np.asarray(~np.isnan(values).any(axis=(2, 3)))
     runs = ran.sum(axis=0)
-    if runs.min() < 2:
-        raise InputError(
-            "{model} has {runs} run(s), too few to show its variance. Run it on more samples, or "
-            "leave it out.",
-            model=Model(int(runs.argmin())),
-            runs=runs.min(),
-        )
 
     def entries(chosen: Sequence[int]) -> np.ndarray:
         return (width * np.array(chosen, int)[:, None] + np.arange(width)).ravel()
@@ -166,7 +210,7 @@ def covariance_with_holes(
         C[:, entries(done)[:, None], own] = cross.mT
         C[:, own[:, None], own] = (variance + variance.mT) / 2
         done.append(model)
-    return C, pairs_of(apart)
+    return C, _pairs(apart)
 
 
 def _regression(values: Float[np.ndarray, "samples models blocks width"]) -> tuple[Stack, Stack]:

@@ -22,7 +22,8 @@ from .base import (
 )
 from .checks import check_covariance, check_square
 from .definition import AbstractDefinition, default_shape
-from .pilot import centred_pilot, sample_covariance
+from .incomplete import made_valid
+from .pilot import labelled, read_pilot
 
 
 class Mean(AbstractStatistic):
@@ -94,21 +95,129 @@ class Mean(AbstractStatistic):
     @classmethod
     def from_pilot(
         cls,
-        values: Numbers,
+        values: Any,
         *,
+        high_fidelity: str | int | None = None,
         known_means: Known = None,
         known_variances: Known = None,
         precision: Precision = "double",
     ) -> "Mean":
-        """From all models run on the same inputs: (samples, models[, outputs])."""
-        centred = centred_pilot(values, precision, lambda outputs: outputs)
-        return cls(
-            sample_covariance(centred, centred),
-            centred.shape[2],
-            known_means=known_means,
-            known_variances=known_variances,
-            precision=precision,
+        """From runs of the models, with or without holes.
+
+        With too few samples to show how different outputs covary, the result is as from
+        `per_output`. Two models that ran together too seldom never do in a plan.
+
+        Args:
+            values: (samples, models) or (samples, models, outputs), with NaN where a model was not
+                run; or a DataFrame, or a dict of vectors, whose names are kept.
+            high_fidelity: The name or number of the column to estimate, if it is not the first.
+            known_means: As for `Mean`. A model may be given by its name.
+            known_variances: Likewise.
+            precision: As for `Mean`.
+
+        Returns:
+            The statistic, with the high-fidelity model as model 0.
+
+        Raises:
+            ValueError: If a value is infinite, or if there are too few samples.
+
+        Example:
+            `gacv.Mean.from_pilot({"fine": fine, "coarse": coarse})`
+        """
+        pilot = read_pilot(values, high_fidelity, precision, lambda outputs: 1)
+        centred, known = pilot.centred(), pilot.known(known_means, known_variances)
+        _, models, outputs = centred.shape
+        separable = outputs > 1 and pilot.complete_samples <= models * outputs
+        moments, apart = (
+            pilot.covariances(centred[..., None]) if separable else pilot.covariance(centred)
         )
+        mean = cls(moments, outputs, **known, precision=precision, _separable=separable)
+        return labelled(mean, pilot.given.names, apart)
+
+    @classmethod
+    def from_partial(
+        cls,
+        covariance: Numbers,
+        outputs: int = 1,
+        *,
+        known_means: Known = None,
+        precision: Precision = "double",
+    ) -> "Mean":
+        """From a covariance of which only some entries are known.
+
+        No plan runs two models together whose covariance is not known. Their entries are filled
+        with stand-ins, so do not ask an estimator for the variance of counts that do.
+
+        Args:
+            covariance: As for `Mean`, or for `per_output`, with NaN for what is not known. It is
+                enough to give an entry in one triangle.
+            outputs: As for `Mean`.
+            known_means: As for `Mean`.
+            precision: As for `Mean`.
+
+        Returns:
+            The statistic.
+
+        Raises:
+            ValueError: If a variance is NaN, if the known entries contradict each other, or if
+                the matrix is traced.
+
+        Example:
+            `gacv.Mean.from_partial([[4, 3.94, nan], [3.94, 3.9, 3.7], [nan, 3.7, 3.6]])`
+        """
+        return cls._made_valid(covariance, outputs, known_means, precision, mend=False)
+
+    @classmethod
+    def nearest(
+        cls,
+        covariance: Numbers,
+        outputs: int = 1,
+        *,
+        known_means: Known = None,
+        precision: Precision = "double",
+    ) -> "Mean":
+        """From a covariance that may be indefinite, as rounded or separate estimates often are.
+
+        The variances are kept, and the correlations move as little as they can while staying a
+        small margin from singular. A warning says by how much. A valid matrix is left as it is.
+
+        Args:
+            covariance: As for `from_partial`.
+            outputs: As for `Mean`.
+            known_means: As for `Mean`.
+            precision: As for `Mean`.
+
+        Returns:
+            The statistic.
+
+        Raises:
+            ValueError: If the matrix is not symmetric, has a negative variance, or is traced.
+
+        Example:
+            `gacv.Mean.nearest([[1, 0.99, 0.9], [0.99, 1, 0.99], [0.9, 0.99, 1]])`
+        """
+        return cls._made_valid(covariance, outputs, known_means, precision, mend=True)
+
+    @classmethod
+    def _made_valid(
+        cls, covariance: Numbers, outputs: int, known: Known, precision: Precision, *, mend: bool
+    ) -> "Mean":
+        dtype, outputs = float_type(precision), read_integer("outputs", outputs, 1)
+        given = read_numbers("covariance", covariance, np.float64)
+        if not isinstance(given, np.ndarray):
+            raise ValueError(
+                "covariance is traced, but it is completed and mended on the host. Do that outside "
+                "jit, vmap and grad; the result can be used inside them."
+            )
+        options: dict[str, Any] = {"known_means": known, "precision": precision}
+        if given.ndim == 3 and given.size:
+            check_square("Each matrix of covariance", given[0])
+            stack, apart = made_valid(given, 1, dtype, mend=mend)
+            return labelled(cls.per_output(stack, **options), None, apart)
+        check_square("covariance", given)
+        count_models("covariance", len(given), outputs)
+        stack, apart = made_valid(given[None], outputs, dtype, mend=mend)
+        return labelled(cls(stack[0], outputs, **options), None, apart)
 
     @property
     def covariance(self) -> Float[Array, "*batch entries entries"]:

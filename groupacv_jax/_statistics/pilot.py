@@ -1,60 +1,161 @@
-"""Moments from a pilot: every model run on the same samples."""
+"""Moments from a pilot: the models' runs, with or without holes."""
 
+import copy
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._core.inputs import Numbers, Precision, float_type, read_numbers
+from .._core.errors import InputError, Model
+from .._core.inputs import Precision, float_type, read_numbers
 from .._core.linalg import matmul
+from .._tables.labels import by_model
+from .._tables.values import Values, read_values
+from .base import AbstractStatistic, Known
+from .incomplete import Pairs, covariance_with_holes
+
+Statistic = TypeVar("Statistic", bound=AbstractStatistic)
+
+# Two runs have equal squares about their mean, so they show nothing of how a variance varies.
+_LEAST_RUNS = 3
 
 
-def read_pilot(values: Numbers, precision: Precision, width: Callable[[int], int]) -> Any:
-    """The pilot as (samples, models, outputs). `width` gives a model's entries from its outputs."""
+def labelled(statistic: Statistic, names: tuple[str, ...] | None, apart: Pairs) -> Statistic:
+    """The statistic with its models' names, and the pairs whose covariance it does not know."""
+    statistic = copy.copy(statistic)
+    # A field that is set to its default would make another type of pytree, and compile anew.
+    if names is not None:
+        object.__setattr__(statistic, "_names", names)
+    if apart:
+        object.__setattr__(statistic, "_apart", tuple(sorted(set(apart))))
+    return statistic
+
+
+class Pilot(NamedTuple):
+    """Checked runs, with NaN for holes."""
+
+    values: Float[Any, "samples models outputs"]
+    #: The shape of one run's outputs, as it was given.
+    shape: tuple[int, ...]
+    #: `None` if there are no holes.
+    ran: Bool[np.ndarray, "samples models"] | None
+    given: Values
+
+    @property
+    def complete_samples(self) -> int:
+        return len(self.values) if self.ran is None else int(self.ran.all(axis=1).sum())
+
+    def centred(self, features: Any = None) -> Float[Any, "samples models features"]:
+        """Features of the runs, or else their outputs, less each model's means."""
+        table = self.values if features is None else features
+        # Taking one sample off first leaves exact zeros for a constant model.
+        if self.ran is None:
+            table = table - table[:1]
+            return table - table.mean(axis=0, keepdims=True)
+        table = table - table[self.ran.argmax(axis=0), np.arange(table.shape[1])]
+        return table - np.nanmean(table, axis=0)
+
+    def covariances(
+        self, features: Float[Any, "samples models blocks width"]
+    ) -> tuple[Float[Any, "blocks entries entries"], Pairs]:
+        """Each block's covariance of centred features, and the pairs that the runs do not show."""
+        samples, models, blocks, width = features.shape
+        if self.ran is None:
+            table = features.transpose(2, 0, 1, 3).reshape(blocks, samples, -1)
+            product: Any = np.matmul if isinstance(table, np.ndarray) else jax.vmap(matmul)
+            return product(table.swapaxes(1, 2), table) / (samples - 1), ()
+        stack, apart = covariance_with_holes(features)
+        if models > 1 and all((0, model) in apart for model in range(1, models)):
+            sample, model = np.argwhere(~self.ran)[0]
+            raise InputError(
+                "The pilot has holes ({model} gave nan on sample {sample}), and too few samples on "
+                "which {model 0} ran with another model. Run them together on at least {least}.",
+                model=Model(int(model)),
+                sample=sample,
+                least=2 * width + 1,
+            )
+        return stack, apart
+
+    def covariance(self, features: Float[Any, "samples models width"]) -> tuple[Any, Pairs]:
+        """`covariances`, for a single block."""
+        stack, apart = self.covariances(features[:, :, None])
+        return stack[0], apart
+
+    def by_pattern(self) -> list[tuple[tuple[int, ...], Float[Any, "samples models outputs"]]]:
+        """For each set of models, the samples on which just those ran."""
+        if self.ran is None:
+            return [(tuple(range(self.values.shape[1])), self.values)]
+        patterns, codes = np.unique(self.ran, axis=0, return_inverse=True)
+        return [
+            (tuple(np.flatnonzero(ran).tolist()), self.values[codes.ravel() == k][:, ran])
+            for k, ran in enumerate(patterns)
+            if ran.any()
+        ]
+
+    def known(self, known_means: Known, known_variances: Known) -> dict[str, Any]:
+        """Those arguments, with the models' numbers for their names."""
+        given = {"known_means": known_means, "known_variances": known_variances}
+        return {k: by_model(k, x, self.given.names, self.given.order) for k, x in given.items()}
+
+
+def read_pilot(
+    values: Any, high_fidelity: str | int | None, precision: Precision, width: Callable[[int], int]
+) -> Pilot:
+    """The runs in `values`. `width` gives a model's entries in a block, from its outputs."""
     dtype = float_type(precision)
-    table = read_numbers("values", values, np.float64 if isinstance(values, np.ndarray) else dtype)
-    if table.ndim not in (2, 3) or 0 in table.shape[1:]:
+    given = read_values(values, high_fidelity)
+    exact = isinstance(given.values, np.ndarray)
+    table = read_numbers("values", given.values, np.float64 if exact else dtype)
+    if table.ndim < 2 or 0 in table.shape[1:]:
         raise ValueError(
             f"The pilot's values have shape {table.shape}. Give (samples, models) or "
-            "(samples, models, outputs), with every model run on every sample."
+            "(samples, models, outputs), with NaN where a model was not run."
         )
-    table = table[:, :, None] if table.ndim == 2 else table
-    samples, models, outputs = table.shape
+    (samples, models), outputs = table.shape[:2], math.prod(table.shape[2:])
+    shape = () if outputs == 1 else table.shape[2:]
+    table, ran = table.reshape(samples, models, outputs), None
+    if isinstance(table, np.ndarray) and not np.isfinite(table).all():
+        ran = _check_holes(table)
     least = models * width(outputs) + 1
-    if samples < least:
+    if samples < least and ran is None:
         raise ValueError(
             f"The pilot's values have too few samples: {samples}, where {models} models need at "
             f"least {least}. With fewer, the models would seem to predict each other exactly. "
-            "Run a larger pilot, or transpose values if its rows are the models."
+            "Run a larger pilot, or transpose the table if its rows are the models."
         )
-    if isinstance(table, np.ndarray):
-        for sample, model, output in np.argwhere(~np.isfinite(table))[:1]:
-            raise ValueError(
-                f"The pilot's values are not finite: model {model} gave "
-                f"{table[sample, model, output]} on sample {sample}. Remove that sample's row."
-            )
-    return table
+    return Pilot(table, shape, ran, given)
 
 
-def centred_pilot(values: Numbers, precision: Precision, width: Callable[[int], int]) -> Any:
-    """`read_pilot`, less its means."""
-    table = read_pilot(values, precision, width)
-    # Taking one sample off first leaves exact zeros for a constant model.
-    table = table - table[:1]
-    return table - table.mean(axis=0, keepdims=True)
+def _check_holes(table: np.ndarray) -> Bool[np.ndarray, "samples models"]:
+    """Which models ran on each sample. A run has all of its outputs, and they are finite."""
+    ran = np.asarray(~np.isnan(table).all(axis=2))
+    if (bad := ~np.isfinite(table) & ran[:, :, None]).any():
+        sample, model, output = np.argwhere(bad)[0]
+        raise InputError(
+            "The pilot's values are not finite: {model} gave {value} on sample {sample}. Run it "
+            "again, or set all of that run's outputs to NaN.",
+            model=Model(int(model)),
+            value=table[sample, model, output],
+            sample=sample,
+        )
+    runs = ran.sum(axis=0)
+    if runs.min() < _LEAST_RUNS:
+        sample = (~ran[:, runs.argmin()]).argmax()
+        raise InputError(
+            "The pilot has too few runs to show a variance: {model} gave nan on sample {sample}, "
+            "and has {runs} value(s). Run it on at least {least} samples, or leave it out.",
+            model=Model(int(runs.argmin())),
+            sample=sample,
+            runs=runs.min(),
+            least=_LEAST_RUNS,
+        )
+    return ran
 
 
-def sample_covariance(left: Any, right: Any) -> Any:
-    """The unbiased covariance of two centred tables, whose first axis is the samples."""
-    samples = len(left)
-    product: Any = np.matmul if isinstance(left, np.ndarray) else matmul
-    return product(left.reshape(samples, -1).T, right.reshape(samples, -1)) / (samples - 1)
-
-
-def centred_products(centred: Any) -> Any:
-    """Products of each model's outputs, lower triangle row by row, less their means."""
+def products(centred: Any) -> Any:
+    """Products of each model's outputs, lower triangle row by row."""
     rows, columns = np.tril_indices(centred.shape[2])
-    products = centred[:, :, rows] * centred[:, :, columns]
-    xp = np if isinstance(centred, np.ndarray) else jnp
-    return products - xp.mean(products, axis=0, keepdims=True)
+    return centred[:, :, rows] * centred[:, :, columns]

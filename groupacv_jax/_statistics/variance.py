@@ -25,7 +25,7 @@ from .checks import Fault, check_covariance, check_square, repair
 from .definition import AbstractDefinition, default_shape
 from .mean import MeanDefinition
 from .observed import Fitted, Observed, namespace
-from .pilot import centred_pilot, centred_products, sample_covariance
+from .pilot import labelled, products, read_pilot
 
 #: The moments of a covariance matrix are dense, and grow as the fourth power of the outputs.
 MOST_OUTPUTS = 64
@@ -150,23 +150,20 @@ class Variance(_AbstractSecondOrder):
     @classmethod
     def from_pilot(
         cls,
-        values: Numbers,
+        values: Any,
         *,
+        high_fidelity: str | int | None = None,
         known_means: Known = None,
         known_variances: Known = None,
         precision: Precision = "double",
     ) -> Self:
-        """From all models run on the same inputs: (samples, models[, outputs])."""
-        centred = centred_pilot(values, precision, _triangle)
-        products = centred_products(centred)
-        return cls(
-            sample_covariance(centred, centred),
-            sample_covariance(products, products),
-            centred.shape[2],
-            known_means=known_means,
-            known_variances=known_variances,
-            precision=precision,
-        )
+        """From runs of the models, with or without holes, as `Mean.from_pilot` takes them."""
+        pilot = read_pilot(values, high_fidelity, precision, _triangle)
+        centred, known = pilot.centred(), pilot.known(known_means, known_variances)
+        covariance, apart = pilot.covariance(centred)
+        W, more = pilot.covariance(pilot.centred(products(centred)))
+        variance = cls(covariance, W, centred.shape[2], **known, precision=precision)
+        return labelled(variance, pilot.given.names, apart + more)
 
     @property
     def _layout(self) -> Layout:
@@ -226,24 +223,22 @@ class MeanAndVariance(_AbstractSecondOrder):
     @classmethod
     def from_pilot(
         cls,
-        values: Numbers,
+        values: Any,
         *,
+        high_fidelity: str | int | None = None,
         known_means: Known = None,
         known_variances: Known = None,
         precision: Precision = "double",
     ) -> Self:
-        """From all models run on the same inputs: (samples, models[, outputs])."""
-        centred = centred_pilot(values, precision, lambda outputs: outputs + _triangle(outputs))
-        products = centred_products(centred)
-        return cls(
-            sample_covariance(centred, centred),
-            sample_covariance(products, products),
-            sample_covariance(centred, products),
-            centred.shape[2],
-            known_means=known_means,
-            known_variances=known_variances,
-            precision=precision,
-        )
+        """From runs of the models, with or without holes, as `Mean.from_pilot` takes them."""
+        pilot = read_pilot(values, high_fidelity, precision, lambda q: q + _triangle(q))
+        centred, known = pilot.centred(), pilot.known(known_means, known_variances)
+        features = namespace(centred).concatenate([centred, pilot.centred(products(centred))], 2)
+        joint, apart = pilot.covariance(features)
+        _, models, q = centred.shape
+        a, b = (x.ravel() for x in np.hsplit(np.arange(len(joint)).reshape(models, -1), [q]))
+        both = cls(joint[a][:, a], joint[b][:, b], joint[a][:, b], q, **known, precision=precision)
+        return labelled(both, pilot.given.names, apart)
 
     @classmethod
     def _defined(cls) -> AbstractDefinition:

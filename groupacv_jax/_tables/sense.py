@@ -49,7 +49,7 @@ def doubt_of_costs(names: Sequence[str], costs: Float[np.ndarray, " models"]) ->
     """A doubt about an assumed high-fidelity model that is cheaper than another."""
     if fidelity(names[0]) == HIGH or costs[0] >= costs.max():
         return None
-    return _doubt(names, f"it is cheaper than {names[costs.argmax()]}")
+    return _doubt(names, f"it is cheaper than {names[int(costs.argmax())]}")
 
 
 def _doubt(names: Sequence[str], reason: str) -> Message:

@@ -92,7 +92,7 @@ def from_parts(parts: list[Part], reading: Reading, *, alphabetical: bool = Fals
     # Where the user named the column in each model's file, the order is still the files'.
     listed = reading.models is not None and len(reading.models) >= len(whole.names)
     ordered = whole.ordered or listed
-    runs = [np.count_nonzero(~np.isnan(column)) for column in whole.values[:, :, 0].T]
+    runs = [int((~np.isnan(column)).sum()) for column in whole.values[:, :, 0].T]
     with naming(whole.source):
         if ordered:
             order = first_then_rest(whole.names, first)

@@ -21,7 +21,7 @@ _SOURCE = "values"
 _FEW_MODELS = 6
 
 
-class Runs(NamedTuple):
+class Values(NamedTuple):
     """`values`, with the high-fidelity model first, and what else the caller's table told."""
 
     #: (samples, models[, outputs]). What is no table at all is passed on as it was given.
@@ -29,35 +29,47 @@ class Runs(NamedTuple):
     names: tuple[str, ...] | None = None
     #: The place of each model among the caller's columns, if that is not its number.
     order: tuple[int, ...] | None = None
+    #: Whether model 0 is only the first of named columns, with nothing seen against it.
+    assumed: bool = False
 
 
-def read_runs(
-    values: Any, high_fidelity: str | int | None = None, models: int | None = None
-) -> Runs:
-    """The runs in `values`, warning of any doubt. `models` is their number, if it is known."""
+class _Choice(NamedTuple):
+    """What the caller's arguments say of the high-fidelity model."""
+
+    given: str | int | None
+    planned: str | None
+
+
+def read_values(
+    values: Any,
+    high_fidelity: str | int | None = None,
+    *,
+    models: int | None = None,
+    planned: str | None = None,
+) -> Values:
+    """The runs in `values`, with a warning for any doubt.
+
+    Args:
+        values: As the user gave them.
+        high_fidelity: Likewise.
+        models: How many models there are, if other arguments tell.
+        planned: The name of model 0, if other arguments tell.
+    """
+    choice = _Choice(high_fidelity, planned)
     if _is_frame(values):
-        return _from_frame(values, high_fidelity)
+        return _from_frame(values, choice)
     if isinstance(values, Mapping):
-        return _from_mapping(values, high_fidelity)
+        return _from_mapping(values, choice)
     if isinstance(values, np.ndarray) and values.dtype.names and values.ndim == 1:
-        return _from_mapping({name: values[name] for name in values.dtype.names}, high_fidelity)
+        return _from_mapping({name: values[name] for name in values.dtype.names}, choice)
     if _is_vector_per_model(values, models):
-        vectors = {f"model_{i}": vector for i, vector in enumerate(values)}
-        part, shape = _side_by_side(vectors)
+        part, shape = _side_by_side({f"model_{i}": vector for i, vector in enumerate(values)})
         values = part.values.reshape(*part.values.shape[:2], *shape)
-    elif isinstance(values, list | tuple):
+    elif isinstance(values, list | tuple) and high_fidelity is not None:
         values = read_numbers("values", values, float)
-    shape = np.shape(values) if hasattr(values, "shape") else ()
-    if len(shape) > 1 and shape[1] != models and shape[1] > max(2 * shape[0], _FEW_MODELS):
-        warn(
-            "{values} has shape {shape}, and was read as {columns} models on {rows} samples. If "
-            "its rows are the models, transpose it, or pass a dict with a vector for each.",
-            shape=shape,
-            rows=shape[0],
-            columns=shape[1],
-        )
+    shape = getattr(values, "shape", ())
     if high_fidelity is None or len(shape) < 2:
-        return Runs(values)
+        return Values(values)
     if isinstance(high_fidelity, str):
         raise InputError(
             "{high_fidelity} is {name!r}, but an array's columns have no names. Give the column's "
@@ -66,7 +78,19 @@ def read_runs(
         )
     first = _position(high_fidelity, shape[1])
     order = (first, *(i for i in range(shape[1]) if i != first))
-    return Runs(values[:, np.array(order)], None, order) if first else Runs(values)
+    table: Any = values
+    return Values(table[:, np.array(order)], None, order) if first else Values(table)
+
+
+def warn_if_transposed(shape: tuple[int, ...]) -> None:
+    """Object to an array that has many more models than samples."""
+    if shape[1] > max(2 * shape[0], _FEW_MODELS):
+        warn(
+            "{values} was read as {columns} models on {rows} samples. If its rows are the models, "
+            "transpose it, or pass a dict with a vector for each.",
+            rows=shape[0],
+            columns=shape[1],
+        )
 
 
 def _position(high_fidelity: Any, models: int) -> int:
@@ -99,7 +123,7 @@ def _vector(column: Any) -> np.ndarray:
     if hasattr(column, "isna"):
         if getattr(column, "ndim", 1) == 2 or column.dtype.kind in "fiub":
             return column.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(column.isna().to_numpy(), None, column.astype(object).to_numpy())
+        return column.astype(object).to_numpy(na_value=None)
     if np.ma.isMA(column):
         return np.ma.filled(column.astype(float), np.nan)
     array = np.asarray(column)
@@ -108,26 +132,26 @@ def _vector(column: Any) -> np.ndarray:
     return array.astype(str) if array.dtype.kind in "mM" else array
 
 
-def _from_frame(frame: Any, high_fidelity: str | int | None) -> Runs:
+def _from_frame(frame: Any, choice: _Choice) -> Values:
     if 0 in frame.shape:
         raise InputError("{values} has shape {shape}. Give it some runs.", shape=frame.shape)
     if not hasattr(frame, "iloc"):
         names = getattr(frame, "column_names", None) or frame.columns
-        return _from_mapping({name: frame[name] for name in names}, high_fidelity)
+        return _from_mapping({name: frame[name] for name in names}, choice)
     with naming(_SOURCE):
         labels = _labels(frame.columns)
         vectors = [_vector(frame.iloc[:, j]) for j in range(len(labels))]
     pivoted = any(name is not None for name in frame.columns.names)
     numbered = labels == [*map(str, range(len(labels)))] and not pivoted
     if numbered and all(vector.dtype.kind == "f" for vector in vectors):
-        return read_runs(np.column_stack(vectors), high_fidelity)
+        return read_values(np.column_stack(vectors), choice.given)
     # An index may hold the samples' ids and, in a long table, the models' names.
     for level, name in enumerate(map(str, frame.index.names)):
         if name not in labels and (names_labels(name) or names_models(name)):
             vectors.append(_vector(frame.index.get_level_values(level).to_series()))
             labels.append(name)
     alphabetical = pivoted and frame.columns.is_monotonic_increasing
-    return _from_grid(vectors, labels, high_fidelity, alphabetical)
+    return _from_grid(vectors, labels, choice, alphabetical)
 
 
 def _labels(columns: Any) -> list[str]:
@@ -142,16 +166,16 @@ def _labels(columns: Any) -> list[str]:
 
 
 def _from_grid(
-    vectors: Any, labels: Sequence[str], high_fidelity: str | int | None, alphabetical: bool = False
-) -> Runs:
+    vectors: Any, labels: Sequence[str], choice: _Choice, alphabetical: bool = False
+) -> Values:
     grid = grid_from_columns(vectors, labels, first_row=0)
-    named = high_fidelity if isinstance(high_fidelity, str) else None
+    named = choice.given if isinstance(choice.given, str) else None
     with naming(_SOURCE):
         part = read_part(_SOURCE, grid, Reading(high_fidelity=named, strict=False))
-    return _finish(part, high_fidelity, alphabetical)
+    return _finish(part, choice, alphabetical)
 
 
-def _from_mapping(given: Mapping[Any, Any], high_fidelity: str | int | None) -> Runs:
+def _from_mapping(given: Mapping[Any, Any], choice: _Choice) -> Values:
     if not given:
         raise InputError("{values} is empty. Give a vector of runs for each model.")
     if is_traced(list(given.values())):
@@ -161,9 +185,9 @@ def _from_mapping(given: Mapping[Any, Any], high_fidelity: str | int | None) -> 
         with naming(_SOURCE):
             arrays = [_vector(vector) for vector in vectors.values()]
         if all(array.ndim == 1 and array.size for array in arrays):
-            return _from_grid(arrays, [*vectors], high_fidelity)
+            return _from_grid(arrays, [*vectors], choice)
     part, shape = _side_by_side(vectors)
-    runs = _finish(part, high_fidelity)
+    runs = _finish(part, choice)
     return runs._replace(values=runs.values.reshape(*runs.values.shape[:2], *shape))
 
 
@@ -203,13 +227,13 @@ def _side_by_side(vectors: Mapping[str, Any]) -> tuple[Part, tuple[int, ...]]:
     return dataclasses.replace(whole, source=_SOURCE), shapes[0]
 
 
-def _finish(part: Part, high_fidelity: str | int | None, alphabetical: bool = False) -> Runs:
-    name = None if high_fidelity is None else str(high_fidelity)
-    if name is not None and not isinstance(high_fidelity, str) and not matches(part.names, name):
-        name = part.names[_position(high_fidelity, len(part.names))]
-    reading = Reading(high_fidelity=name, strict=False)
+def _finish(part: Part, choice: _Choice, alphabetical: bool = False) -> Values:
+    name = None if choice.given is None else str(choice.given)
+    if name is not None and not isinstance(choice.given, str) and not matches(part.names, name):
+        name = part.names[_position(choice.given, len(part.names))]
+    reading = Reading(high_fidelity=name, planned=choice.planned, strict=False)
     table = from_parts([part], reading, alphabetical=alphabetical)
     for doubt in table.doubts:
         warn(doubt)
     reordered = table.order != tuple(range(len(table.order)))
-    return Runs(table.values, table.names, table.order if reordered else None)
+    return Values(table.values, table.names, table.order if reordered else None, table.assumed)

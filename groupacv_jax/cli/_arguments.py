@@ -6,11 +6,23 @@ import math
 from typing import Any
 
 from .._search.algorithms import ALGORITHMS
+from .._statistics.deviation import StandardDeviation
 from .._statistics.mean import Mean
+from .._statistics.tails import CVaR, Probability, Quantile
 from .._statistics.variance import MeanAndVariance, Variance
 from .._tables.reading import Reading
 
-STATISTICS = {"mean": Mean, "variance": Variance, "mean-and-variance": MeanAndVariance}
+_STATISTICS: dict[str, Any] = {
+    "mean": Mean,
+    "variance": Variance,
+    "mean-and-variance": MeanAndVariance,
+    "sd": StandardDeviation,
+    "probability": Probability,
+    "quantile": Quantile,
+    "cvar": CVaR,
+}
+#: The options that say which probability or quantile, and the statistics that they are for.
+STATISTIC_OPTIONS = {"above": ["probability"], "below": ["probability"], "at": ["quantile", "cvar"]}
 
 
 def number(text: str) -> float:
@@ -50,7 +62,8 @@ def _encoding(text: str) -> str:
 
 def _statistic(text: str) -> str:
     """Also as Python spells it: Mean, MeanAndVariance, mean_and_variance."""
-    spellings = {name.replace("-", ""): name for name in STATISTICS}
+    spellings = {name.replace("-", ""): name for name in _STATISTICS}
+    spellings |= {"std": "sd", "standarddeviation": "sd"}
     return spellings.get(text.lower().replace("-", "").replace("_", ""), text)
 
 
@@ -58,10 +71,35 @@ def add_statistic(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--statistic",
         type=_statistic,
-        choices=STATISTICS,
+        choices=_STATISTICS,
         metavar="NAME",
-        help="what to estimate: mean (the default), variance or mean-and-variance",
+        help="what to estimate: mean (the default), variance, mean-and-variance, sd, probability, "
+        "quantile or cvar",
     )
+    each: dict[str, Any] = {"action": "append", "type": number}
+    add = group.add_argument
+    add("--above", metavar="T", help="probability: of a value above T; may be repeated", **each)
+    add("--below", metavar="T", help="probability: of a value of at most T", **each)
+    add(
+        "--at", metavar="P", help="quantile, cvar: the level, such as 0.95; may be repeated", **each
+    )
+
+
+def chosen_statistic(args: argparse.Namespace) -> Any:
+    """What the options ask for, as `statistic=` takes it."""
+    name = args.statistic or "mean"
+    given = {x: getattr(args, x) for x in STATISTIC_OPTIONS if getattr(args, x) is not None}
+    given = {x: points[0] if len(points) == 1 else points for x, points in given.items()}
+    for option in given:
+        if name not in STATISTIC_OPTIONS[option]:
+            takers = " or ".join(STATISTIC_OPTIONS[option])
+            raise ValueError(f"--{option} is only for --statistic {takers}")
+    kind = _STATISTICS[name]
+    if name in STATISTIC_OPTIONS["at"]:
+        if not given:
+            raise ValueError(f"--statistic {name} needs its level, as in --at 0.95")
+        return kind(given["at"])
+    return kind(**given) if name in ("sd", "probability") else kind
 
 
 def add_algorithm(group: argparse._ActionsContainer, option: str, text: str, **how: Any) -> None:

@@ -11,10 +11,11 @@ from .._core.errors import naming
 from .._estimators.base import AbstractSampled
 from .._files._plans import read_plan
 from .._inference import Estimate, combine
+from .._statistics.definition import read_definition
 from .._tables.names import made_up
 from .._tables.stack import align
 from .._tables.table import Models
-from ._arguments import STATISTICS, add_json, add_nearest, add_reading, add_statistic, number
+from ._arguments import add_json, add_nearest, add_reading, add_statistic, chosen_statistic, number
 from ._output import in_terms_of_options, print_json, report, say, target_names
 from ._problem import from_covariances, one_output, read_costs, read_runs
 
@@ -23,6 +24,7 @@ _EXAMPLES = """\
 examples:
   groupacv estimate pilot.csv runs.csv
   groupacv estimate runs.xlsx --high-fidelity fine --statistic variance --level 0.99
+  groupacv estimate runs.csv --statistic probability --above 12.5
   groupacv estimate fine.csv medium.csv coarse.csv --join sample_id
   groupacv estimate runs.csv --plan plan.json --json
 """
@@ -64,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    statistic, models = _known_moments(args) or (STATISTICS[args.statistic or "mean"], None)
+    statistic, models = _known_moments(args) or (chosen_statistic(args), None)
     runs = read_runs(args, models.names[0] if models and args.plan else None)
     report(runs)
     names, values = runs.names, runs.values.reshape(*runs.values.shape[:2], -1)
@@ -81,8 +83,7 @@ def run(args: argparse.Namespace) -> None:
     with naming(", ".join(args.runs)), in_terms_of_options(names):
         result = combine(values, statistic, costs)
 
-    kind = statistic if isinstance(statistic, type) else type(statistic)
-    targets = target_names(kind, values.shape[2])
+    targets = target_names(statistic, values.shape[2])
     if args.json:
         print_json(_document(result, names, targets, args.level))
     else:
@@ -106,8 +107,14 @@ def _known_moments(args: argparse.Namespace) -> tuple[Any, Models] | None:
     plan, names = read_plan(args.plan)
     assert isinstance(plan.estimator, AbstractSampled)
     statistic, costs = plan.estimator.statistic, np.asarray(plan.estimator.costs)
-    if args.statistic and type(statistic) is not STATISTICS[args.statistic]:
-        raise ValueError(f"{args.plan}: the plan is not for --statistic {args.statistic}")
+    with naming(args.plan):
+        planned = read_definition(statistic)
+    asked = read_definition(chosen_statistic(args))
+    if args.statistic and asked.identity != planned.identity:
+        raise ValueError(
+            f"{args.plan}: the plan is not for --statistic {args.statistic} with these options, "
+            f"but for the {planned.names()[0]}; leave them out"
+        )
     names = names or tuple(f"model_{i}" for i in range(len(costs)))
     return statistic, Models(names=names, order=(*range(len(names)),), costs=costs)
 
@@ -115,10 +122,13 @@ def _known_moments(args: argparse.Namespace) -> tuple[Any, Models] | None:
 def _document(
     result: Estimate, names: Sequence[str], targets: list[str], level: float
 ) -> dict[str, Any]:
+    def flat(array: Any) -> Any:
+        return np.ravel(array) if np.ndim(array) else array
+
     return {
-        "value": result.value,
-        "standard_error": result.standard_error,
-        "interval": result.interval(level),
+        "value": flat(result.value),
+        "standard_error": flat(result.standard_error),
+        "interval": [*map(flat, result.interval(level))],
         "level": level,
         "targets": targets,
         "models": names,
@@ -128,7 +138,8 @@ def _document(
 
 
 def _report(result: Estimate, names: Sequence[str], targets: list[str], level: float) -> list[str]:
-    numbers = np.column_stack([result.value, result.standard_error, *result.interval(level)])
+    columns = result.value, result.standard_error, *result.interval(level)
+    numbers = np.column_stack([np.ravel(column) for column in columns])
     rows = []
     for target, (value, error, low, high) in zip(targets, numbers, strict=True):
         # Down to the error's third digit, and never fewer than six.

@@ -4,10 +4,11 @@ import argparse
 import importlib.metadata
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from . import _compare, _demo, _estimate, _plan
 from ._output import say
@@ -15,7 +16,7 @@ from ._setup import set_up_jax
 
 _OVERVIEW = """\
 Multifidelity Monte Carlo: spend a budget on one costly model and its cheap
-approximations so that the costly model's mean, or variance, is as precise as it can be.
+approximations so that the costly model's mean, or another statistic, is as precise as can be.
 """
 _STEPS = """\
 a study, step by step:
@@ -32,6 +33,11 @@ a study, step by step:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # argparse would take -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         say("error", f"{message} (see {self.prog} --help)")
         raise SystemExit(2)

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.errors import Argument, InputError, Message, Model, OnlyInPython, Wording, message_of
-from .._statistics.mean import Mean
-from .._statistics.variance import Variance
+from .._statistics.definition import default_shape, read_definition
 from .._tables.names import made_up
 from .._tables.table import Models
 
@@ -34,6 +33,7 @@ _RENAMED = {
     "level": "--at",
     "paid": "--top-up",
     "values": "the table",
+    "covariance": "covariance",
 }
 
 
@@ -114,14 +114,6 @@ def while_compiling() -> None:
         say("note", "working; the first time for this many models includes compiling")
 
 
-def target_names(kind: type, outputs: int) -> list[str]:
-    """What each target is: the means, then the lower triangle of the covariance."""
-    means = [f"mean of output {k}" for k in range(outputs)]
-    second = [
-        f"variance of output {a}" if a == b else f"covariance of outputs {a} and {b}"
-        for a in range(outputs)
-        for b in range(a + 1)
-    ]
-    if outputs == 1:
-        means, second = ["mean"], ["variance"]
-    return means * (kind is not Variance) + second * (kind is not Mean)
+def target_names(statistic: Any, outputs: int) -> list[str]:
+    """What each target is, in the order of the results."""
+    return read_definition(statistic).for_outputs(default_shape(outputs)).names()

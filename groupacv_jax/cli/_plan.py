@@ -17,7 +17,7 @@ from .._estimators.groups import all_groups
 from .._files._plans import is_saved_plan, write_plan
 from .._files.run_sheet import is_unfilled_run_sheet, write_run_sheet
 from .._search import search
-from ._arguments import add_algorithm, add_json, add_reading, count
+from ._arguments import STATISTIC_OPTIONS, add_algorithm, add_json, add_reading, count
 from ._output import in_terms_of_options, print_json, say, while_compiling
 from ._problem import Problem, add_problem, read_problem
 from ._top_up import describe_top_up, made_counts, new_runs, topping_up
@@ -179,7 +179,10 @@ def _estimate_arguments(args: argparse.Namespace) -> str:
             if (value := getattr(args, option)) is not None:
                 words.append(f"--{option}" if value else f"--no-{option}")
         words += [f"--{option}" for option in ("stack", "nearest") if getattr(args, option)]
-    return shlex.join(words + (["--statistic", args.statistic] if args.statistic else []))
+    words += ["--statistic", args.statistic] if args.statistic else []
+    for option in STATISTIC_OPTIONS:
+        words += [f"--{option}={point!r}" for point in getattr(args, option) or ()]
+    return shlex.join(words)
 
 
 def _document(plan: Plan, problem: Problem, blocks: list[Block]) -> dict[str, Any]:

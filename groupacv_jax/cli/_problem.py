@@ -14,21 +14,28 @@ from .._core.errors import naming
 from .._files.covariances import read_covariances
 from .._files.tables import read_table
 from .._statistics.mean import Mean
-from .._statistics.variance import MeanAndVariance, Variance
 from .._tables.names import find
 from .._tables.sense import doubt_of_costs
 from .._tables.table import Models, Table
-from ._arguments import STATISTICS, add_nearest, add_statistic, bound, number, positive, reading
+from ._arguments import (
+    add_nearest,
+    add_statistic,
+    bound,
+    chosen_statistic,
+    number,
+    positive,
+    reading,
+)
 from ._output import in_terms_of_options, report, say, target_names
 
-Statistic = Mean | Variance | MeanAndVariance
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
 class Problem:
     """`request` holds the keywords that `allocate`, `search` and `compare` share."""
 
-    statistic: Statistic
+    statistic: Any
     costs: Float[np.ndarray, " models"]
     names: tuple[str, ...]
     request: dict[str, Any]
@@ -41,7 +48,9 @@ class Problem:
         text = f"Models: {', '.join([f'{entries[0]} (high fidelity)', *entries[1:]])}"
         if self.names == tuple(f"model_{i}" for i in range(len(entries))):
             text = "Models are numbered from 0, the high-fidelity one."
-        targets = target_names(type(self.statistic), self.statistic.outputs)
+        targets = target_names(self.statistic, self.statistic.outputs)
+        if len(targets) > _MOST_LISTED:
+            targets = [*targets[:2], "...", targets[-1]]
         return "\n".join(
             textwrap.fill(x, 100) for x in (text, f"To estimate: {', '.join(targets)}")
         )
@@ -139,14 +148,14 @@ def read_problem(args: argparse.Namespace) -> Problem:
         "target_weights": args.target_weights,
         "min_evaluations": _by_name(args.min_runs or [], names, "min_runs") or None,
         "max_evaluations": _by_name(args.max_runs or [], names, "max_runs") or None,
-        "incompatible": (*pairs, *statistic._apart),
+        "incompatible": tuple(pairs),
     }
     runs = models if isinstance(models, Table) else None
     return Problem(statistic, read_costs(args.costs, models), models.names, request, runs)
 
 
-def _from_runs(args: argparse.Namespace) -> tuple[Statistic, Table]:
-    table = read_runs(args)
+def _from_runs(args: argparse.Namespace) -> tuple[Any, Table]:
+    statistic, table = chosen_statistic(args), read_runs(args)
     values = table.values.reshape(*table.values.shape[:2], -1)
     with naming(", ".join(args.runs)), in_terms_of_options(table.names):
         square = values.shape[0] == values.shape[1] > 1
@@ -155,7 +164,7 @@ def _from_runs(args: argparse.Namespace) -> tuple[Statistic, Table]:
         report(table)
         if args.only_output is not None:
             values = values[..., one_output(args.only_output, values.shape[2])]
-        return STATISTICS[args.statistic or "mean"].from_pilot(values), table
+        return statistic.from_pilot(values), table
 
 
 def read_runs(args: argparse.Namespace, planned: str | None = None) -> Table:
@@ -166,10 +175,10 @@ def read_runs(args: argparse.Namespace, planned: str | None = None) -> Table:
 
 def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models]:
     """The statistic in `--covariance`, and its models."""
-    if args.statistic not in (None, "mean"):
+    if chosen_statistic(args) is not Mean:
         raise ValueError(
-            f"--statistic {args.statistic} needs fourth moments, which --covariance does not "
-            "give; use a pilot table"
+            f"--statistic {args.statistic} needs fourth moments or more, which --covariance does "
+            "not give; use a pilot table"
         )
     found = read_covariances(args.covariance, reading(args))
     report(found)

@@ -22,7 +22,7 @@ def made_counts(problem: Problem, groups: Groups) -> Int[np.ndarray, " groups"]:
     ran = ~np.isnan(values.reshape(*values.shape[:2], -1)[:, :, 0])
     holds = membership(groups, len(problem.names)).astype(bool)
     allowed = np.ones(len(groups), bool)
-    for i, j in problem.request["incompatible"]:
+    for i, j in (*problem.request["incompatible"], *problem.statistic._apart):
         allowed &= ~(holds[:, i] & holds[:, j])
     worth = holds @ problem.costs
     packed = np.ascontiguousarray(np.packbits(ran, axis=1))
@@ -39,7 +39,7 @@ def topping_up(
 ) -> dict[str, Any]:
     """The request for `allocate`, whose budget and limits include the runs that were made."""
     runs = made @ membership(groups, len(problem.names))
-    request = problem.request | {"paid": made}
+    request: dict[str, Any] = problem.request | {"paid": made}
     if request["budget"] is not None:
         request["budget"] += runs @ problem.costs
     for name in ("min_evaluations", "max_evaluations"):

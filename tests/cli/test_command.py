@@ -76,6 +76,15 @@ def test_the_users_choice_of_cache_stands(settings, choice, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("release", "cached"), [("0.8.2", True), ("0.9.2", False), ("0.10.2", True)]
+)
+def test_releases_whose_cache_prints_errors_do_without(settings, monkeypatch, release, cached):
+    monkeypatch.setattr("jaxlib.version.__version__", release)
+    _setup.set_up_jax()
+    assert ("jax_compilation_cache_dir" in settings[1]) == cached
+
+
 def test_an_unwritable_cache_is_done_without(settings, tmp_path):
     (tmp_path / "cache").write_text("a file, where the folder should be")
     _setup.set_up_jax()

@@ -5,7 +5,6 @@ import pytest
 import reference
 
 from groupacv_jax._files.covariances import read_covariances
-from groupacv_jax._statistics.incomplete import complete
 from groupacv_jax._tables.reading import Reading
 
 MATRIX = np.array([[4, 1.9, -1], [1.9, 1, -0.5], [-1, -0.5, 2]])
@@ -84,10 +83,11 @@ def test_choosing_models_reorders_costs(read):
         ("\n".join(ROWS[:2]).replace("4,", "4.5,"), "2 rows and 3 columns"),
         (labelled(",a,b,c", "bac"), "line 2 is for 'b'"),
         ("a,b\n1.5,0.5\n0.25,1.5\n", "row 'a', column 'b': 0.5 differs"),
-        ("a,b\n1.5,0.5\n0.5,\n", "line 3, column 'b': the covariance is missing"),
+        ("a,b\n1.5,0.5\n0.5,\n", "line 3, column 'b': the variance is missing"),
         ("[[1, 0], [0, -1]]", "negative variance"),
-        ("[[1, NaN], [NaN, 1]]", "not a finite"),
-        ("[[1, null], [0, 1]]", "holds null"),
+        ("[[1, Infinity], [Infinity, 1]]", "not a finite"),
+        ("[[null, 0], [0, 1]]", "not a finite"),
+        ('{"variances": [4, 3], "difference_variances": [1, 2]}', "one number fewer"),
         ("[[1, 0], [0]]", "unequal length"),
         ('{"covariance": [[1]],}', "line 1, column 2[12]: not valid JSON"),
         ('{"costs": [1], "costs": [2]}', "appears twice"),
@@ -106,7 +106,6 @@ def test_bluest_model_data_loads_as_it_is():
     covariances, costs = reference.data("navier_stokes")
     np.testing.assert_array_equal(found.matrices, covariances)
     np.testing.assert_array_equal(found.costs, costs)
-    assert found.incompatible == ()
 
 
 def test_bluest_zero_is_uncoupled_and_infinity_uncorrelated(read):
@@ -114,25 +113,21 @@ def test_bluest_zero_is_uncoupled_and_infinity_uncorrelated(read):
         [[1, 0.99, 0, np.inf], [0.99, 1, 0.98, 0.1], [0, 0.98, 1, 0.1], [np.inf, 0.1, 0.1, 1]]
     )
     found = read({"M": 4, "n_outputs": 1, "costs": [4, 3, 2, 1], "C0": stored})
-    assert found.incompatible == ((0, 2),)
-    known = stored != 0
-    np.testing.assert_array_equal(found.matrices[0][known], np.nan_to_num(stored, posinf=0)[known])
-    assert np.linalg.eigvalsh(found.matrices[0])[0] > 0
+    expected = np.where(stored == 0, np.nan, np.nan_to_num(stored, posinf=0))
+    np.testing.assert_array_equal(found.matrices, [expected])
 
 
-def test_completion_of_nearly_singular_data():
-    covariance = reference.data("navier_stokes")[0][0]
-    pairs = [(0, 11), (0, 10), (1, 7), (2, 9), (3, 4), (5, 6)]
-    blanked = covariance.copy()
-    for i, j in pairs:
-        blanked[i, j] = blanked[j, i] = 0
-    completed = complete(blanked, pairs)
-    np.testing.assert_array_equal(completed[blanked != 0], covariance[blanked != 0])
-    assert np.linalg.eigvalsh(completed)[0] > -1e-12
-
-
-def test_contradictory_pairs_have_no_completion():
-    r = 0.99
-    cycle = np.array([[1, r, 0, -r], [r, 1, r, 0], [0, r, 1, r], [-r, 0, r, 1]])
-    with pytest.raises(ValueError, match="contradict"):
-        complete(cycle, [(0, 2), (1, 3)])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a,b,c\n4,3.94,\n3.94,3.9,3.7\n,3.7,3.6\n",
+        ",a,b,c\na,4,,\nb,3.94,3.9,\nc,,3.7,3.6\n",
+        "4 3.94 nan\n3.94 3.9 3.7\nnan 3.7 3.6\n",
+        "[[4, 3.94, null], [3.94, 3.9, 3.7], [NaN, 3.7, 3.6]]",
+        '{"variances": [4, 3.9, 3.6], "difference_variances": [0.02, 0.1]}',
+        {"variances": [4, 3.9, 3.6], "difference_variances": [0.02, 0.1]},
+    ],
+)
+def test_entries_that_are_not_known(read, content):
+    expected = [[4, 3.94, np.nan], [3.94, 3.9, 3.7], [np.nan, 3.7, 3.6]]
+    np.testing.assert_allclose(read(content).matrices, [expected], rtol=1e-15)
