@@ -1,5 +1,5 @@
 """Users' tables and covariance files, run sheets, and saved plans."""
 
-from ._plans import load_plan, save_plan
+from .plans import load_plan, save_plan
 
 __all__ = ["load_plan", "save_plan"]

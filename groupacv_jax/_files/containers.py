@@ -14,8 +14,8 @@ import numpy as np
 
 from .._tables.grid import Grid, grid_from_columns
 from .._tables.limits import check_cells, check_shape
-from ._disk import check_bytes
 from .arrays import Arrays, within
+from .sizes import check_bytes
 
 _MATLAB_HEADER = 128
 _MATLAB_COMPRESSED = 15

@@ -17,12 +17,12 @@ from .._tables.limits import check_shape
 from .._tables.names import distinct, find_all, first_then_rest
 from .._tables.reading import Reading
 from .._tables.table import Models
-from ._disk import PathLike, read_bytes
-from ._json import is_json, load_json
 from .arrays import as_floats, choose_array
 from .containers import grid_from_parquet
 from .formats import file_format, load_arrays
+from .json_text import is_json, load_json
 from .rows import grid_from_text
+from .sizes import PathLike, read_bytes
 from .workbook import grid_from_workbook
 
 _KEYS = ("covariances", "covariance", "cov")

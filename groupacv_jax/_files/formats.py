@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from ._disk import archive_names
 from .arrays import Arrays, load_numpy, within
 from .containers import load_hdf5, load_matlab
+from .sizes import archive_names
 
 Format = Literal["numpy", "hdf5", "matlab", "parquet", "workbook", "text"]
 

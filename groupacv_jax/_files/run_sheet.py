@@ -8,7 +8,7 @@ from .._core.disk import replacing
 from .._tables.cells import RUN_MARK
 from .._tables.limits import MAX_CELLS
 from .._tables.names import SHEET_INDEX
-from ._disk import PathLike
+from .sizes import PathLike
 
 # Beginning with a letter, and still taken by a spreadsheet for a truth value or a date.
 _NOT_TEXT = re.compile(

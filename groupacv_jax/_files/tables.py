@@ -6,11 +6,11 @@ from .._core.errors import naming
 from .._tables.grid import Grid
 from .._tables.reading import Reading
 from .._tables.table import Table, assemble
-from ._disk import PathLike, read_bytes
 from .arrays import grid_from_arrays
 from .containers import grid_from_parquet
 from .formats import file_format, load_arrays
 from .rows import grid_from_text
+from .sizes import PathLike, read_bytes
 from .workbook import grid_from_workbook
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._allocation.report import table
 from .._core.errors import naming
 from .._estimators.base import AbstractSampled
-from .._files._plans import read_plan
+from .._files.plans import read_plan
 from .._inference import Estimate, combine
 from .._statistics.definition import read_definition
 from .._tables.names import made_up

@@ -14,7 +14,7 @@ from .._allocation.status import Status
 from .._estimators.base import AbstractSampled, Block, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import all_groups
-from .._files._plans import is_saved_plan, write_plan
+from .._files.plans import is_saved_plan, write_plan
 from .._files.run_sheet import is_unfilled_run_sheet, write_run_sheet
 from .._search import search
 from ._arguments import STATISTIC_OPTIONS, add_algorithm, add_json, add_reading, count

@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 from layouts import FULL, IDS, RUNS, VECTORS, assert_same_runs, long_rows
 
-from groupacv_jax._files import _disk
+from groupacv_jax._files import sizes
 from groupacv_jax._files.covariances import read_covariances
 from groupacv_jax._files.tables import read_table
 from groupacv_jax._tables import limits
@@ -118,7 +118,7 @@ def test_limits_hold_for_what_is_unpacked(read, monkeypatch, form):
     with pytest.raises(ValueError, match="limit of 1,000 cells"):
         read(PACKED[form])
     monkeypatch.setattr(limits, "MAX_CELLS", 10**8)
-    monkeypatch.setattr(_disk, "MAX_BYTES", len(PACKED[form]) + 1)
+    monkeypatch.setattr(sizes, "MAX_BYTES", len(PACKED[form]) + 1)
     with pytest.raises(ValueError, match="its content is above the limit"):
         read(PACKED[form])
 

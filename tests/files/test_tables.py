@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from groupacv_jax._files import _disk
+from groupacv_jax._files import sizes
 from groupacv_jax._files.tables import read_table
 from groupacv_jax._tables import limits
 from groupacv_jax._tables.cells import Column, parse
@@ -327,10 +327,10 @@ def test_broken_files_get_one_line(read, content, message):
 
 def test_size_limits(read, tmp_path, monkeypatch):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(_disk.MAX_BYTES + 1)
+        file.truncate(sizes.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="above the limit of 1 GiB"):
         read_table(tmp_path / "huge.csv")
-    monkeypatch.setattr(_disk, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(sizes, "MAX_BYTES", 10_000)
     with pytest.raises(ValueError, match="above the limit"):
         read(saved(np.savez_compressed, np.zeros((1000, 3))))
     monkeypatch.setattr(limits, "MAX_CELLS", 14)

@@ -34,8 +34,8 @@ from .._statistics.observed import Observed
 from .._statistics.pilot import labelled
 from .._statistics.tails import CVaR, Probability, Quantile
 from .._statistics.variance import MeanAndVariance, Variance
-from ._disk import PathLike, read_bytes
-from ._json import load_json
+from .json_text import load_json
+from .sizes import PathLike, read_bytes
 
 _FORMAT = "groupacv-plan"
 _VERSIONS = (1, 2)
