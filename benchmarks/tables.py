@@ -1,6 +1,6 @@
 """Time and memory to read runs in each layout, against their number and against NumPy's readers.
 
-    python benchmarks/tables.py [--rows 100000 1000000] [--xlsx]
+    python benchmarks/tables.py [--rows 100000 1000000] [--xlsx] [--only npy joined]
 
 Times are CPU seconds, the least of several passes where they are short. Memory is the peak that
 `tracemalloc` sees in another pass, which leaves out the buffers of pyarrow and HDF5.
@@ -82,6 +82,14 @@ def write_parquet(path: Path, values: np.ndarray) -> None:
     pyarrow.parquet.write_table(pa.table(dict(zip(NAMES, values.T, strict=True))), path)
 
 
+def write_parquet_per_model(path: Path, values: np.ndarray) -> list[Path]:
+    paths = [path.with_name(f"{name}.parquet") for name in NAMES]
+    for own, name, column in zip(paths, NAMES, values.T, strict=True):
+        rows = np.random.default_rng(1).permutation(np.flatnonzero(~np.isnan(column)))
+        pyarrow.parquet.write_table(pa.table({"sample": rows, name: column[rows]}), own)
+    return paths
+
+
 def measure(read: Callable[[], object]) -> tuple[float, float]:
     """CPU seconds and peak megabytes."""
     times = []
@@ -100,6 +108,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--xlsx", action="store_true", help="include a workbook (takes minutes)")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="files whose names hold these words"
+    )
     args = parser.parse_args()
     writers = {
         "commas.csv": partial(write_text, separator=",", mark="."),
@@ -111,7 +122,9 @@ def main() -> None:
         "vectors.h5": write_hdf5,
         "vectors.mat": lambda path, values: scipy.io.savemat(path, vectors(values)),
         "table.parquet": write_parquet,
+        "joined.parquet": write_parquet_per_model,
     } | ({"workbook.xlsx": write_workbook} if args.xlsx else {})
+    writers = {name: x for name, x in writers.items() if any(word in name for word in args.only)}
 
     print(f"{'file':<32}{'rows':>10}{'seconds':>9}{'MB':>7}{'x first: time':>15}{'memory':>8}")
     with tempfile.TemporaryDirectory() as folder:

@@ -69,7 +69,8 @@ class Grid:
                 raise ValueError(f"{place}: the header is repeated; keep only the first one")
             raise ValueError(f"{place}: {text[:40]!r} is not a number; correct or empty the cell")
         self._check_decimal_mark(columns)
-        values = np.column_stack([column.values for column in columns])
+        # Column by column in memory, which is how all the checks go through it.
+        values = np.stack([column.values for column in columns]).T
         if np.isinf(values).any():
             i, j = np.argwhere(np.isinf(values))[0]
             raise ValueError(
@@ -128,8 +129,10 @@ def grid_from_columns(
             column.first = {} if np.isnan(values).all() else {Kind.UNMARKED: Cell(first_row, "")}
         else:
             values = column.convert([*map(_text, vector.tolist())], lines, None)
-        short = rows - len(values)
-        column.values = np.append(values, np.full(short, np.nan)) if short else values
+        column.values = values
+        if len(values) < rows:
+            column.values = np.full(rows, np.nan)
+            column.values[: len(values)] = values
         grid.columns.append(column)
     return grid
 

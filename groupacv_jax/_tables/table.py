@@ -135,9 +135,11 @@ def _joined(parts: list[Part], reading: Reading) -> list[Part]:
     """The parts that are left to stack once those for the same samples are side by side."""
     if reading.stack:
         return parts
-    # Beside a file for each model, a table of several of them is a pilot or a run sheet.
+    # Beside files of one model each, or of some of them, a table of all is a pilot or a run sheet.
+    every = {name.casefold() for part in parts for name in part.names}
     single = [part for part in parts if len(part.names) == 1]
-    beside = [part for part in parts if len(single) < 2 or part in single]
+    some = [part for part in parts if len(part.names) < len(every)]
+    beside = next((found for found in (single, some) if len(found) > 1), parts)
     by = reading.join
     if by is None:
         keys = collections.Counter(bare(part.ids.name) for part in beside if part.ids)
@@ -173,7 +175,9 @@ def _chosen(parts: list[Part], wanted: tuple[str, ...]) -> list[Part]:
     for part in parts:
         here = [name for name in wanted if matches(part.names, name)]
         by_column = any(matches(part.columns, name) for name in wanted)
-        if by_column and (not here or part.values.shape[2] > 1):
+        # A run sheet has the models' names, which need not be those of the columns chosen before.
+        follows = bool(chosen) and part.names == chosen[0].names
+        if follows or (by_column and (not here or part.values.shape[2] > 1)):
             chosen.append(part)
         else:
             with naming(part.source):

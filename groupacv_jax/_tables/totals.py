@@ -12,6 +12,8 @@ _MOST_ROWS = 3
 _LEAST_SAMPLES = 3
 # So many columns that match are proof enough.
 _MOST_COLUMNS = 10
+# So many cells show how many digits a column was written with.
+_FIRST_CELLS = 20
 # A sample may match a total by chance. Only a match that is less likely than this counts.
 _CHANCE = 1e-4
 
@@ -36,7 +38,9 @@ def _gap(column: Float[np.ndarray, " rows"], last: float, what: str) -> float:
         return 0.0
     total = column.sum() if what == "sum" else column.mean()
     # The total may have been taken before the values were rounded.
-    unit = min(map(_last_place, column[:20].tolist())) * (not is_whole(column))
+    unit = min(map(_last_place, column[:_FIRST_CELLS].tolist())) * (
+        not is_whole(column[:_FIRST_CELLS])
+    )
     rounding = _last_place(last) / 2 + unit * (np.sqrt(len(column)) if what == "sum" else 1)
     gap = abs(last - total)
     return max(gap, _last_place(last) / 2) if gap <= rounding + 1e-12 * abs(total) else np.inf

@@ -246,6 +246,20 @@ def test_a_pilot_and_its_run_sheets_stack_quietly(check):
     check.right(*ids, *sheets)
 
 
+def test_run_sheets_follow_joined_files(check):
+    sheet = layouts.write("sheet.csv", ["sample", *"abc"], np.c_[np.arange(11, 81), RUNS[10:]])
+    rows = [np.c_[INPUTS[:10, 0], RUNS[:10, m]] for m in range(3)]
+    files = [
+        layouts.write(f"{n}.csv", ["width", "drag"], x) for n, x in zip("abc", rows, strict=True)
+    ]
+    check.right(*files, sheet, "--join", "row", "--models", "drag")
+    files = (
+        layouts.write("ab.csv", [*"ab"], RUNS[:10, :2]),
+        layouts.write("c.csv", ["c"], RUNS[:10, 2:]),
+    )
+    check.right(*files, sheet, "--join", "row")
+
+
 def test_ids_that_repeat_across_stacked_files(check):
     header, rows = ["sample_id", *"abc"], np.c_[np.arange(80) % 50, RUNS]
     files = layouts.write("one.csv", header, rows[:50]), layouts.write("two.csv", header, rows[50:])
