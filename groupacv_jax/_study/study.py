@@ -1,36 +1,41 @@
-"""The course of a study: with a pilot, with known moments, or on a given plan."""
+"""The state of a study: its runs so far, what they cost, and the store's record of its rounds."""
 
 import collections
 import dataclasses
-import warnings
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .._allocation.plan import Plan
+from .._core.errors import InputError
 from .._core.inputs import Precision
-from .._estimators.base import AbstractSampled, sample_blocks
-from .._inference.errors import Fit
-from .._inference.regression import SPARE_SAMPLES
+from .._inference.patterns import by_pattern, pattern_codes
 from .._inference.runs import Runs
+from .._inference.samples import Table
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.definition import StatisticLike, read_definition
 from .._statistics.observed import Pattern
-from .goal import Goal, study_groups
 from .inputs import PILOT, Stream
-from .pilot import default_pilot, least_pilot
-from .runner import Runner
-from .timing import measure_costs
+from .manifest import Counts, Stage
+from .request import StudyRequest
+from .runner import Runner, Usage
+from .timing import OVERHEAD, measure_costs
 
 #: Room for rounding where a sum of costs meets the budget.
-_SLACK = 1 + 1e-12
+SLACK = 1 + 1e-12
+#: Values that are mostly one number have said little until so many others have been seen,
+_LEAST_EVENTS = 5
+#: which is looked for among so many first runs of each model.
+_MOST_WATCHED = 2**14
+#: With `on_failure="skip"`, so many runs are tried to learn the shape of the outputs.
+_SHAPE_ATTEMPTS = 16
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Learning:
-    """How to learn the moments from a pilot."""
+class PilotOptions:
+    """What is estimated, and how its moments are learnt if they are not known."""
 
     statistic: StatisticLike
     pilot: int | None
@@ -38,6 +43,13 @@ class Learning:
     known_means: Known
     known_variances: Known
     precision: Precision
+    #: Runs made before the study, which are free.
+    earlier: Table | None
+
+    @property
+    def held(self) -> AbstractStatistic | None:
+        """The known moments."""
+        return self.statistic if isinstance(self.statistic, AbstractStatistic) else None
 
     @property
     def later_runs(self) -> int:
@@ -46,210 +58,220 @@ class Learning:
 
 
 class Study:
-    """The runs so far, and what they cost."""
+    def __init__(
+        self, runner: Runner, costs: Float[np.ndarray, " models"] | None, options: PilotOptions
+    ) -> None:
+        self.runner, self.store, self.options = runner, runner.store, options
+        self.models = tuple(range(len(runner.workers.models)))
+        self._given_costs = costs
+        #: Whether the costs are seconds, which are measured as the models run.
+        self.timed = costs is None
+        self._measured: dict[str, Any] | None = None
+        #: The samples of each stream that have run, and of each group in the earlier runs.
+        self.counts: Counts = {}
+        self.free = collections.Counter[Pattern]()
+        for models, rows in self._earlier():
+            self.free[models] += len(rows)
+        self._runs: Runs | None = None
+        self._watched: dict[int, list[np.ndarray]] = collections.defaultdict(list)
 
-    runs: Runs
+    @property
+    def runs(self) -> Runs:
+        """All the values, unless `run` was given another place for them."""
+        if self._runs is None:
+            self._runs = self._first_runs()
+        return self._runs
 
-    def __init__(self, runner: Runner, costs: Float[np.ndarray, " models"] | None) -> None:
-        self.runner, self.store, self.costs = runner, runner.store, costs
-        self.models = tuple(range(len(runner.shipped)))
-        self.evaluations, self.failures = np.zeros((2, len(self.models)), int)
-        self._reached: dict[Stream, int] = collections.defaultdict(int)
-        #: What the runs for timing alone cost.
-        self._timing = 0.0
-
-    def with_plan(self, plan: Plan, statistic: AbstractStatistic) -> tuple[Fit, Plan]:
-        self._expect(statistic)
-        return self._run_weighted(plan), plan
-
-    def with_moments(self, statistic: AbstractStatistic, goal: Goal) -> tuple[Fit, Plan]:
-        self._expect(statistic)
-        costs = self._priced(goal)
-        stage = self.store.stage(goal.described(statistic))
-        paid = self.store.unlisted(stage["paid"])
-        self._check_paid(goal, paid)
-        rest = goal.less(self.evaluations, self._timing)
-        plan = self._settled(stage, rest, rest.plan(statistic, costs, _by_group(paid)))
-        return self._run_weighted(plan, trusted=True), plan
-
-    def with_pilot(self, learning: Learning, goal: Goal) -> tuple[Fit, Plan]:
-        everything, count = Stream(self.models, PILOT), len(self.models)
-        cheapest = count - 1 if self.costs is None else int(np.argmin(self.costs))
-        outputs = self.runner.count_outputs(everything, cheapest, least_pilot(count))
-        self.runs = Runs(
-            learning.statistic,
-            count,
-            outputs,
-            known_means=learning.known_means,
-            known_variances=learning.known_variances,
-        )
-        goal = goal.checked(count, self.costs, self.runs.definition.targets, learning.precision)
-        measured = self.costs is None
-        if measured:
-            # The size of the default pilot depends on the costs, so time its first few samples.
-            first = learning.pilot or int(min(count + SPARE_SAMPLES, goal.most_runs()))
-            self._run({everything: (self.store.manifest["measured"] or {}).get("pilot", first)}, 0)
-        costs = self._priced(goal)
-
-        stage = self.store.stage(goal.described(self.runs.known) | {"pilot": learning.pilot})
-        paid = self.store.unlisted(stage["paid"])
-        paid[everything] = max(paid.get(everything, 0), self._reached[everything])
-        paid[everything] = size = stage.get("pilot") or self._pilot_size(learning, goal, paid)
-        least = self._cost(paid) + learning.later_runs * costs[0]
-        if measured and len(paid) == 1 and goal.budget is not None and least > goal.budget:
-            warnings.warn(
-                f"The smallest study takes {least:.3g} s, more than the budget of {goal.budget:g} "
-                "s, so only that is run. Raise the budget.",
-                stacklevel=3,
+    def _first_runs(self) -> Runs:
+        options, shape = self.options, self.runner.shape
+        if shape is None and options.earlier is not None:
+            shape = options.earlier.shape[2:]
+        elif shape is None and options.held is None:
+            cheapest = self.models[-1] if self.timed else int(np.argmin(self.costs))
+            shape = self.runner.learn_shape(
+                Stream(self.models, PILOT), cheapest, len(self.models) + 1
             )
-            goal = dataclasses.replace(goal, budget=least * _SLACK)
-        self._check_paid(goal, paid)
-        self.store.record(stage, pilot=size)
-        self._run({everything: size}, goal.budget or self._cost(paid))
-        pilot = self.runs.sizes.get(self.models, 0)
-        if pilot < least_pilot(count):
-            raise ValueError(
-                f"Too many runs failed: all models succeeded on only {pilot} "
-                f"of the pilot's {size} samples, and {least_pilot(count)} are needed. The failures "
-                f"by model are {self.failures.tolist()}. Mend the models, or raise pilot."
+        shape = shape or (read_definition(options.statistic).outputs,)
+        runs = self.new_runs(options.statistic, shape)
+        for models, rows in self._earlier():
+            self._add(runs, rows, models, 0)
+        return runs
+
+    def _earlier(self) -> Iterator[tuple[Pattern, Table]]:
+        """The earlier runs, in tables without holes."""
+        if self.options.earlier is not None:
+            table = self.options.earlier.reshape(*self.options.earlier.shape[:2], -1)
+            yield from by_pattern(table, pattern_codes(table))
+
+    def new_runs(self, statistic: StatisticLike, shape: tuple[int, ...]) -> Runs:
+        options, shape = self.options, () if shape == (1,) else shape
+        knowns = {"known_means": options.known_means, "known_variances": options.known_variances}
+        knowns = {} if isinstance(statistic, AbstractStatistic) else knowns
+        return Runs(statistic, len(self.models), shape, **knowns)
+
+    def _add(self, runs: Runs, values: Table, models: Pattern, label: int) -> None:
+        runs.add(values, models, label)
+        for slot, model in enumerate(models):
+            if sum(map(len, self._watched[model])) < _MOST_WATCHED and self.options.held is None:
+                self._watched[model].append(values[:_MOST_WATCHED, slot].sum(axis=1))
+
+    @property
+    def few_events(self) -> bool:
+        """Whether model 0 and some cheap model have given hardly anything but one value each."""
+
+        def few(model: int) -> bool:
+            values = np.concatenate([np.zeros(0), *self._watched[model]])
+            repeats = np.unique(values[~np.isnan(values)], return_counts=True)[1]
+            others = repeats.sum() - repeats.max(initial=0)
+            return others < min(_LEAST_EVENTS, repeats.max(initial=0))
+
+        return few(0) and any(map(few, self.models[1:]))
+
+    def run(
+        self, counts: Counts, whole: float, into: Runs | None = None, labelled: bool = False
+    ) -> None:
+        """Bring each stream up to its count. `whole` is about what the whole study costs.
+
+        With `labelled`, streams that differ in their role alone are kept apart.
+        """
+        if pilot_of(self.counts)[1] and pilot_of(counts)[0] not in ((), pilot_of(self.counts)[0]):
+            # More models join the pilot, whose samples must be counted once.
+            self.counts, self._runs, self.runner.usage = {}, None, Usage(len(self.models))
+            self._watched.clear()
+        ranges = {stream: range(self.counts.get(stream, 0), n) for stream, n in counts.items()}
+        ranges = {stream: samples for stream, samples in ranges.items() if samples}
+        if not ranges:
+            return
+        if self.runner.shape is None:
+            self._learn_shape(ranges)
+        runs = self.runs if into is None else into
+
+        def sink(stream: Stream, values: Table) -> None:
+            self._add(runs, values, stream.models, stream.role if labelled else 0)
+
+        costs = None if self.timed and self._measured is None else self.costs
+        self.runner.run(ranges, costs, whole, sink)
+        self.counts |= {stream: samples.stop for stream, samples in ranges.items()}
+
+    def _learn_shape(self, ranges: Mapping[Stream, range]) -> None:
+        """The first run, where the statistic or the earlier runs say how many outputs it has."""
+        stream = max(ranges, key=lambda stream: (len(ranges[stream]), stream))
+        unpriced = self.timed and self._measured is None
+        model = stream.models[-1 if unpriced else np.argmin(self.costs[list(stream.models)])]
+        shape = self.runner.learn_shape(stream, model, min(len(ranges[stream]), _SHAPE_ATTEMPTS))
+        earlier, label = self.options.earlier, self.runner.workers.models[model].label
+        expected = self.runs.definition.outputs
+        if math.prod(shape) != expected:
+            source = "the statistic" if earlier is None else "{runs}"
+            raise InputError(
+                f"{{label}} has {{given}} output(s), but {source} has {{expected}}. Give both for "
+                "the same outputs.",
+                label=label,
+                given=math.prod(shape),
+                expected=expected,
             )
-        separable = goal.objective != "logdet"
-        statistic = self.runs.moments(costs, precision=learning.precision, separable=separable)
+        if not self.counts:
+            self._runs = None
+            self._watched.clear()
 
-        if learning.unbiased:
-            del paid[everything]
-            rest = goal.less(self.evaluations, self._cost({everything: size}))
-            plan = self._settled(stage, rest, _with_pairs(rest, statistic, costs, _by_group(paid)))
-            self._expect(statistic)
-            return self._run_weighted(plan, max(pilot - count, 1)), plan
-        rest = goal.less(self.evaluations - size, self._timing)
-        plan = self._settled(stage, rest, rest.plan(statistic, costs, _by_group(paid)))
-        counts = _streams(plan)
-        counts[Stream(self.models)] -= size
-        self._run(counts, float(plan.cost))
-        return self.runs.pooled(adapted=True), plan
+    def measure(self, request: StudyRequest, samples: int) -> None:
+        """Time the pilot's first `samples` run by run, unless the store has done so."""
+        manifest = self.store.manifest
+        samples = samples if manifest.measured is None else manifest.measured["pilot"]
+        self.run({Stream(self.models, PILOT): samples}, 0)
+        if manifest.measured is None:
+            most = request.limits(len(self.models))[1]
+            manifest.measured = measure_costs(self.runner, request.budget, most)
+            manifest.measured["pilot"] = samples
+            self.store.commit()
+        self._measured = manifest.measured
+        usage = self.runner.usage
+        # Those first runs were made singly, which can be far slower than in batches.
+        self._timed_singly = usage.warm_runs.copy(), usage.warm_nanoseconds.copy()
 
-    def spent(self, budget: float | None, plan: Plan) -> float:
-        """The cost of all runs. Summed in another order, one at the budget can be an ulp above."""
-        assert self.costs is not None
-        cost = float(self.evaluations @ self.costs)
-        limit = float(plan.cost) if budget is None else budget
-        slack = max(_SLACK, 1 + 8 * float(np.finfo(plan.cost.dtype).eps))
-        return limit if limit < cost <= limit * slack else cost
+    @property
+    def costs(self) -> Float[np.ndarray, " models"]:
+        """The cost of a run of each model. Measured ones follow the runs as they are made."""
+        if self._given_costs is not None:
+            return self._given_costs
+        assert self._measured is not None
+        usage, (runs, nanoseconds) = self.runner.usage, self._timed_singly
+        later, weight = usage.warm_runs - runs, np.maximum(runs, 1)
+        seconds = 1e-9 * (usage.warm_nanoseconds - nanoseconds) + OVERHEAD * later
+        return (weight * self._measured["costs"] + seconds) / (weight + later)
 
-    def _expect(self, statistic: AbstractStatistic) -> None:
-        outputs = read_definition(statistic).outputs
-        self.runs = Runs(statistic, len(self.models), outputs)
-        self.runner.outputs = outputs, "the statistic"
+    @property
+    def evaluations(self) -> Int[np.ndarray, " models"]:
+        return self.runner.usage.runs + (0 if self._measured is None else self._measured["runs"])
 
-    def _priced(self, goal: Goal) -> Float[np.ndarray, " models"]:
-        """The costs, measured now if neither the caller nor the store has them."""
-        if self.costs is None:
-            if self.store.manifest["measured"] is None:
-                pilot = {"pilot": self._reached[Stream(self.models, PILOT)]}
-                costs = measure_costs(self.runner, goal.budget, goal.max_evaluations)
-                self.store.manifest["measured"] = costs | pilot
-                self.store.commit()
-            measured = self.store.manifest["measured"]
-            self.costs = np.array(measured["costs"], float)
-            self.evaluations += measured["runs"]
-            self._timing = float(self.costs @ measured["runs"])
-        return self.costs
+    @property
+    def spent(self) -> float:
+        if self._measured is None:
+            return float(self.evaluations @ self.costs)
+        return float(1e-9 * self.runner.usage.nanoseconds.sum() + self._measured["seconds"])
 
-    def _cost(self, counts: Mapping[Stream, int]) -> float:
-        assert self.costs is not None
-        each = (n * self.costs[list(stream.models)].sum() for stream, n in counts.items())
-        return float(self._timing + sum(each))
+    def runs_in(self, counts: Mapping[Stream, int]) -> Int[np.ndarray, " models"]:
+        runs = np.zeros(len(self.models), int)
+        for stream, count in counts.items():
+            runs[list(stream.models)] += count
+        return runs
 
-    def _pilot_size(self, learning: Learning, goal: Goal, paid: dict[Stream, int]) -> int:
-        assert self.costs is not None
-        done, count = paid[Stream(self.models, PILOT)], len(self.models)
-        if learning.pilot is not None:
-            return max(learning.pilot, done)
-        # Leave the plan a choice, both within the limits on runs and within the budget.
-        room = goal.most_runs() - paid.get(Stream(self.models), 0)
-        room, affordable = room / (2 if learning.unbiased else 1), None
-        if goal.budget is not None:
-            affordable = goal.budget / self.costs.sum()
-            room = min(room, done + (goal.budget - self._cost(paid)) / self.costs.sum() / 2)
-        wanted = int(min(default_pilot(self.runs, affordable), room))
-        later = learning.later_runs
-        while wanted > done and goal.least_cost(wanted, later, self.costs) > (
-            goal.budget or np.inf
-        ):
-            wanted -= 1
-        return max(wanted, done, least_pilot(count))
+    def cost_with(self, counts: Mapping[Stream, int]) -> float:
+        """What will have been spent once the study has just these samples."""
+        return self.spent + float((self.runs_in(counts) - self.runs_in(self.counts)) @ self.costs)
 
-    def _check_paid(self, goal: Goal, paid: Mapping[Stream, int]) -> None:
-        cost = self._cost(paid)
-        if goal.budget is not None and cost > goal.budget * _SLACK:
-            raise ValueError(
-                f"budget is {goal.budget:g}, but the pilot and the runs made so far "
-                f"cost {cost:.6g}. The budget counts them, so raise it, or give a new store."
-            )
+    def moments(self, request: StudyRequest) -> AbstractStatistic:
+        """The known moments, or cautious ones from all runs."""
+        if self.options.held is not None:
+            return self.options.held
+        separable, precision = request.objective != "logdet", self.options.precision
+        return self.runs.moments(self.costs, precision=precision, separable=separable)
 
-    def _settled(self, stage: dict[str, Any], goal: Goal, plan: Plan) -> Plan:
-        """`plan`, with the counts that this stage began with if another release chose others."""
-        if "planned" not in stage:
-            self.store.record(stage, planned=self.store.listed(_streams(plan)))
-        planned = self.store.unlisted(stage["planned"])
-        if planned == _streams(plan):
-            return plan
-        counts = np.array([planned.get(Stream(group), 0) for group in plan.estimator.groups])
-        return goal.with_counts(plan, counts)
+    def stage(self, request: StudyRequest, method: str) -> Stage:
+        """The store's record of this request, or a new one that starts from all that it holds."""
+        options = self.options
+        if options.held is None:
+            arguments = request.described(self.runs.known, options.earlier)
+            arguments = arguments | {"pilot": options.pilot}
+        else:
+            arguments = request.described(options.held, options.earlier)
+        described = {
+            "method": method,
+            "costs": None if self.timed else self.costs.tolist(),
+            "statistic": read_definition(options.statistic).identity,
+            "arguments": arguments,
+        }
+        stages = self.store.manifest.stages
+        found = next((stage for stage in stages if stage.request == described), None)
+        return found or Stage(described, self.counts | self._stored())
 
-    def _run(self, counts: Mapping[Stream, int], whole: float) -> None:
-        """Bring each stream up to its count."""
+    def _stored(self) -> Counts:
+        stored = self.store.extents()
+        (models, size), (ran, done) = pilot_of(stored), pilot_of(self.counts)
+        return with_pilot(stored, tuple(sorted({*models, *ran})), max(size, done))
 
-        def sink(stream: Stream, values: Float[np.ndarray, "samples models outputs"]) -> None:
-            self.evaluations[list(stream.models)] += len(values)
-            if np.isnan(values).any():
-                self.failures[list(stream.models)] += np.isnan(values[:, :, 0]).sum(axis=0)
-            self.runs.add(values, stream.models, stream.role)
-
-        ranges = {stream: range(self._reached[stream], n) for stream, n in counts.items()}
-        self.runner.run(ranges, self.costs, whole, sink)
-        self._reached.update(counts)
-
-    def _run_weighted(self, plan: Plan, freedom: float = np.inf, trusted: bool = False) -> Fit:
-        """The estimate with the plan's own weights."""
-        assert isinstance(plan.estimator, AbstractSampled)
-        self._run(_streams(plan), float(plan.cost))
-        trusted &= not self.failures.any()
-        return self.runs.weighted(plan.estimator, plan.counts, freedom=freedom, trusted=trusted)
+    def record(self, stage: Stage, counts: Counts | None, *, last: bool = False) -> None:
+        """Write down the next round, if any, before it runs."""
+        stages = self.store.manifest.stages
+        if stage not in stages:
+            stages.append(stage)
+        stage.rounds += [] if counts is None else [counts]
+        stage.finished = last
+        self.store.commit()
 
 
-def _streams(plan: Plan) -> dict[Stream, int]:
-    """A stream for each of the plan's blocks of samples, in their order, and its length."""
-    assert isinstance(plan.estimator, AbstractSampled)
-    streams, seen = {}, collections.Counter[Pattern]()
-    for block in sample_blocks(plan.estimator, np.asarray(plan.counts)):
-        streams[Stream(block.models, seen[block.models])] = block.size
-        seen[block.models] += 1
-    return streams
+def pilot_of(counts: Mapping[Stream, int]) -> tuple[Pattern, int]:
+    """The pilot's models and size."""
+    return next(((s.models, n) for s, n in counts.items() if s.role == PILOT), ((), 0))
 
 
-def _by_group(counts: Mapping[Stream, int]) -> dict[Pattern, int]:
+def with_pilot(counts: Mapping[Stream, int], models: Pattern, size: int) -> Counts:
+    others = {stream: count for stream, count in counts.items() if stream.role != PILOT}
+    return others | ({Stream(models, PILOT): size} if size else {})
+
+
+def by_group(counts: Mapping[Stream, int]) -> collections.Counter[Pattern]:
     total = collections.Counter[Pattern]()
     for stream, count in counts.items():
         total[stream.models] += count
-    return dict(total)
-
-
-def _with_pairs(
-    goal: Goal, statistic: AbstractStatistic, costs: np.ndarray, paid: dict[Pattern, int]
-) -> Plan:
-    """A plan whose groups can measure their own variance, as far as the goal allows."""
-    least, groups = 2 * statistic.least_samples, study_groups(len(costs))
-    # Always giving a floor keeps to one compiled solver.
-    plan = goal.plan(statistic, costs, paid := {(0,): 0} | paid)
-    for _ in costs:
-        counts = np.asarray(plan.counts)
-        small = {groups[k]: least for k in np.flatnonzero((counts > 0) & (counts < least))}
-        if not small:
-            break
-        try:
-            plan = goal.plan(statistic, costs, paid := paid | small)
-        except ValueError:
-            break
-    return plan
+    return total

@@ -7,6 +7,7 @@ import pickle
 import socket
 import time
 import traceback
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cloudpickle
@@ -15,26 +16,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .adapters import Model, PerSample
-from .inputs import SIZES, Inputs
+from .adapters import Model, OutageError, PerSample
+from .inputs import SIZES, Inputs, map_leaves
+
+Values = Float[np.ndarray, "samples *outputs"]
+
+_HOST = socket.gethostname()
 
 
-class Shipped:
+class PickledModel:
     """A model that travels with the caller's precision, and is unpickled once in each worker.
 
     A jitted function that was unpickled for every batch would also compile for every batch.
     """
 
-    def __init__(self, model: Model | bytes, index: int, x64: bool) -> None:
-        self.model, self.index, self.x64 = model, index, x64
-        self.needs_jax = False
+    def __init__(self, model: Model | bytes, label: str, x64: bool) -> None:
+        #: `label` is the model as errors name it, such as `models[1]`.
+        self.model, self.label, self.x64 = model, label, x64
+        #: What each array or DataFrame of inputs goes through, once a call has shown what suits.
+        self.convert: Callable[[Any], Any] | None = None
 
     @functools.cached_property
     def _pickled(self) -> bytes:
         return self.model if isinstance(self.model, bytes) else cloudpickle.dumps(self.model)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shipped, (self._pickled, self.index, self.x64)
+        return PickledModel, (self._pickled, self.label, self.x64)
 
     def load(self) -> Model:
         return _unpickle(self.model, self.x64) if isinstance(self.model, bytes) else self.model
@@ -45,109 +52,181 @@ def _unpickle(pickled: bytes, x64: bool) -> Model:
     return pickle.loads(pickled)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    model: int
+    inputs: Inputs
+    #: Whether to go no further than the first run that raises.
+    stop: bool = True
+    #: Whether to run it once beforehand, so that its time holds no compiling.
+    rehearse: bool = False
+
+
 @dataclasses.dataclass
 class Failure:
-    #: The place of the run in its batch.
-    row: int
+    #: What the model did, such as "returned nan".
     reason: str
     trace: str = ""
     error: Exception | None = None
+    #: The place of the run in its batch.
+    row: int = 0
+    #: Whether the run ended its process.
+    fatal: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Not every exception survives pickling, so only its text leaves a worker.
-        return Failure, (self.row, self.reason, self.trace)
+        return Failure, (self.reason, self.trace, None, self.row, self.fatal)
 
 
 @dataclasses.dataclass
 class Outcome:
     #: NaN for a run that failed, and no columns if all did. Stopping early leaves rows out.
-    values: Float[np.ndarray, "samples outputs"]
+    values: Values
     #: The first run that failed.
     failure: Failure | None
+    #: Why the rows that are left out could not be run.
+    outage: str | None
     #: The process that ran the batch, and its clock before and after.
     worker: tuple[str, int]
     start: float
     end: float
+    #: The seconds of the rehearsal.
+    rehearsal: float = 0.0
 
 
-def run_batch(shipped: Shipped, inputs: Inputs, stop: bool) -> Outcome:
-    """Run a model on `inputs`, or with `stop` only as far as the first run that raises."""
-    with jax.enable_x64(shipped.x64):
+Evaluate = Callable[[PickledModel, Inputs], Values | Failure]
+
+
+def evaluate(model: PickledModel, inputs: Inputs) -> Values | Failure:
+    """One call of the model."""
+    function = model.load()
+    singly = isinstance(function, PerSample)
+    try:
+        if singly:
+            given = _call(model, function.function, inputs.sample(0))
+        else:
+            given = _call(model, function, inputs.tree)
+    except OutageError:
+        raise
+    except Exception as error:
+        return Failure(f"raised {type(error).__name__}: {error}", traceback.format_exc(), error)
+    return _checked(given, model.label, len(inputs), singly)
+
+
+def run_batch(model: PickledModel, job: Job, evaluate: Evaluate = evaluate) -> Outcome:
+    if job.rehearse:
+        once = dataclasses.replace(job, rehearse=False)
+        first, outcome = run_batch(model, once, evaluate), run_batch(model, once, evaluate)
+        return dataclasses.replace(outcome, rehearsal=first.end - first.start)
+    pieces: list[Values | Failure] = []
+    outage = None
+    with jax.enable_x64(model.x64):
         # A model that cannot be unpickled is no failed run.
-        shipped.load()
-        pieces: list[np.ndarray | Failure] = []
+        model.load()
         start = time.perf_counter()
-        _attempt(shipped, inputs, stop, pieces)
+        try:
+            for piece in _pieces(model, job.inputs, evaluate, 0):
+                pieces.append(piece)
+                if job.stop and isinstance(piece, Failure):
+                    break
+        except OutageError as error:
+            outage = str(error)
         end = time.perf_counter()
-    widths = {piece.shape[1] for piece in pieces if isinstance(piece, np.ndarray)}
-    if len(widths) > 1:
+    worker = _HOST, os.getpid()
+    return Outcome(*_joined(pieces, model.label), outage, worker, start, end)
+
+
+def _pieces(
+    model: PickledModel, inputs: Inputs, evaluate: Evaluate, row: int
+) -> Iterator[Values | Failure]:
+    """A batch that raises is run again in smaller ones, down to the single run at fault."""
+    size, singly = len(inputs), isinstance(model.load(), PerSample)
+    piece = evaluate(model, inputs) if size == 1 or not singly else None
+    if isinstance(piece, np.ndarray):
+        yield piece
+    elif piece is not None and size == 1:
+        yield dataclasses.replace(piece, row=row)
+    else:
+        step = 1 if singly else max(n for n in SIZES if n < size)
+        for start in range(0, size, step):
+            yield from _pieces(model, inputs.rows(start, step), evaluate, row + start)
+
+
+def _joined(pieces: list[Values | Failure], label: str) -> tuple[Values, Failure | None]:
+    if len(pieces) == 1 and isinstance(pieces[0], np.ndarray) and np.isfinite(pieces[0]).all():
+        return pieces[0], None
+    shapes = sorted({piece.shape[1:] for piece in pieces if not isinstance(piece, Failure)})
+    if len(shapes) > 1:
         raise ValueError(
-            f"models[{shipped.index}] gave {min(widths)} outputs for one input and {max(widths)} "
-            "for another. Give the same outputs for every input."
+            f"{label} gave {describe_shape(shapes[0])} for one input and "
+            f"{describe_shape(shapes[-1])} for another. Give the same outputs for every input."
         )
-    blank = np.full((1, max(widths, default=0)), np.nan)
-    values = np.concatenate([blank if isinstance(piece, Failure) else piece for piece in pieces])
+    blank = np.full((1, *(shapes[0] if shapes else (0,))), np.nan)
+    values = np.concatenate([blank[:0], *(blank if isinstance(x, Failure) else x for x in pieces)])
     failure = next((piece for piece in pieces if isinstance(piece, Failure)), None)
     if not np.isfinite(values).all():
-        failed = ~np.isfinite(values).all(axis=1)
+        failed = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
         row = int(np.argmax(failed))
         if failure is None or row < failure.row:
-            failure = Failure(
-                row, f"returned {np.array2string(values[row].squeeze(), threshold=20)}"
-            )
+            shown = np.array2string(values[row].squeeze(), threshold=20)
+            failure = Failure(f"returned {shown}", row=row)
         values[failed] = np.nan
-    return Outcome(values, failure, (socket.gethostname(), os.getpid()), start, end)
+    return values, failure
 
 
-def time_batch(shipped: Shipped, inputs: Inputs) -> float | None:
-    """The seconds that a batch takes the second time, or `None` if it fails."""
-    run_batch(shipped, inputs, True)
-    outcome = run_batch(shipped, inputs, True)
-    return None if outcome.failure else outcome.end - outcome.start
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return f"{shape[0]} output(s)" if len(shape) == 1 else f"outputs of shape {shape}"
 
 
-def _attempt(shipped: Shipped, inputs: Inputs, stop: bool, pieces: list[Any], row: int = 0) -> bool:
-    """Append values and failures to `pieces`, and say whether to go on.
-
-    A batch that raises is run again in smaller ones, down to the single run at fault.
-    """
-    size, singly = len(inputs), isinstance(shipped.load(), PerSample)
-    if size == 1 or not singly:
-        try:
-            values = _call(shipped, inputs)
-        except Exception as error:
-            if size == 1:
-                reason = f"raised {type(error).__name__}: {error}"
-                pieces.append(Failure(row, reason, traceback.format_exc(), error))
-                return not stop
-        else:
-            pieces.append(_checked(values, shipped.index, size))
-            return True
-    step = 1 if singly else max(n for n in SIZES if n < size)
-    starts = range(0, size, step)
-    return all(_attempt(shipped, inputs[i : i + step], stop, pieces, row + i) for i in starts)
+def _copied(leaf: Any) -> Any:
+    # The model may write to its inputs, and others run on them too.
+    return leaf if isinstance(leaf, jax.Array) else leaf.copy()
 
 
-def _call(shipped: Shipped, inputs: Inputs) -> Any:
-    model = shipped.load()
-    if isinstance(model, PerSample):
-        model, inputs = model.function, inputs[0]
+def _to_jax(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else _copied(leaf)
+
+
+def _call(model: PickledModel, function: Model, tree: Any) -> Any:
+    """Call with the inputs as they are, or failing that in the form that the model needs."""
+
+    def call(convert: Callable[[Any], Any]) -> Any:
+        values = function(map_leaves(convert, tree))
+        # JAX computes in the background, and may fail there.
+        values = values.block_until_ready() if isinstance(values, jax.Array) else values
+        model.convert = convert
+        return values
+
+    convert = model.convert or _copied
     try:
-        # A copy, because the model may write to its inputs and others run on them too.
-        values = model(jnp.asarray(inputs) if shipped.needs_jax else inputs.copy())
-    except (AttributeError, jax.errors.TracerArrayConversionError) as error:
-        # NumPy inputs suit JAX models too, but for `.at` and for indexing by a traced value.
-        if isinstance(error, AttributeError) and not (
-            isinstance(error.obj, np.ndarray | np.generic) and hasattr(jax.Array, error.name or "")
-        ):
+        return call(convert)
+    except OutageError:
+        raise
+    except Exception as error:
+        is_table = hasattr(tree, "iloc")
+        if is_table and model.convert is None:
+            # A model may index a DataFrame's numbers as an array's.
+            try:
+                return call(np.array)
+            except OutageError:
+                raise
+            except Exception as second:
+                if not _needs_jax(second):
+                    raise error from None
+        elif convert in (_to_jax, jnp.array) or not _needs_jax(error):
             raise
-        values = model(jnp.asarray(inputs))
-        shipped.needs_jax = True
-    # JAX computes in the background, and may fail there.
-    return values.block_until_ready() if isinstance(values, jax.Array) else values
+    return call(jnp.array if is_table else _to_jax)
 
 
-def _checked(given: Any, index: int, size: int) -> Float[np.ndarray, "samples outputs"]:
+def _needs_jax(error: Exception) -> bool:
+    """NumPy inputs suit JAX models too, but for `.at` and for indexing by a traced value."""
+    if isinstance(error, AttributeError):
+        numpy = isinstance(error.obj, np.ndarray | np.generic)
+        return numpy and hasattr(jax.Array, error.name or "")
+    return isinstance(error, jax.errors.TracerArrayConversionError)
+
+
+def _checked(given: Any, label: str, size: int, singly: bool) -> Values:
     try:
         values = (
             np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.asarray(given)
@@ -155,13 +234,15 @@ def _checked(given: Any, index: int, size: int) -> Float[np.ndarray, "samples ou
     except (TypeError, ValueError):
         values = np.array(None)
     if not np.can_cast(values.dtype, np.longdouble):
-        raise ValueError(f"models[{index}] must return real numbers, but gave {given!r:.80}.")
+        raise ValueError(f"{label} must return real numbers, but gave {given!r:.80}.")
     if size == 1 and values.ndim < 2:
         values = values.reshape(1, -1)
-    if values.ndim not in (1, 2) or len(values) != size or not values.size:
+    elif singly and values.shape[:-1] != (1,):
+        values = values[None]
+    if values.shape[:1] != (size,) or not values.size:
         raise ValueError(
-            f"models[{index}] gave values of shape {np.shape(given)} for {size} input(s). It must "
+            f"{label} gave values of shape {np.shape(given)} for {size} input(s). It must "
             f"return ({size},) or ({size}, outputs). If it takes one input at a time, wrap it as "
             "per_sample(model)."
         )
-    return values.astype(float).reshape(size, -1)
+    return values.astype(float).reshape(size, *(values.shape[1:] or (1,)))

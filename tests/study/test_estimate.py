@@ -31,7 +31,8 @@ def test_the_key_alone_decides(run):
 def test_intervals_hold_the_truth_and_the_pilot_pays(problem, run):
     squared = {}
     for unbiased in (False, True):
-        results = [run(seed=seed, pilot=20, budget=40.0, unbiased=unbiased) for seed in range(100)]
+        options = {"pilot": 20, "budget": 40.0, "unbiased": unbiased, "batch_size": 4096}
+        results = [run(seed=seed, **options) for seed in range(100)]
         assert np.mean([covers(result, 1 / 6) for result in results]) >= 0.9
         assert max(result.cost for result in results) <= 40
         errors = np.array([result.value - 1 / 6 for result in results])
@@ -141,7 +142,7 @@ def test_any_plan_runs_as_predicted(problem, run, watch, name):
     result = run(watched.models, plan=plan)
     assert watched.runs == plan.evaluations.tolist() and watched.repeats == 0
     assert result.plan is plan and result.cost == pytest.approx(float(plan.cost))
-    results = [run(plan=plan, seed=seed) for seed in range(150)]
+    results = [run(plan=plan, seed=seed, batch_size=4096) for seed in range(150)]
     truth = np.array([1 / 6, problem.covariance[0, 0]])[: np.size(result.value)]
     errors = np.array([result.value - truth for result in results])
     claimed = np.array([result.standard_error**2 for result in results]).reshape(errors.shape)
@@ -168,6 +169,7 @@ def test_two_outputs_their_covariance_a_target_and_limits(run):
     options = {"statistic": gacv.MeanAndVariance, "known_means": {2: problem.means[4:]}}
     options |= {"budget": None, "target_variance": target}
     options |= {"min_evaluations": {0: 120}, "max_evaluations": {2: 5000}}
+    options |= {"batch_size": 4096}
     results = [run(problem.models, problem.sampler, seed=seed, **options) for seed in range(15)]
     for result in results:
         assert np.all(result.plan.variance <= target)
@@ -177,7 +179,7 @@ def test_two_outputs_their_covariance_a_target_and_limits(run):
 
 
 def test_the_variance_alone(problem, run):
-    results = [run(statistic=gacv.Variance, seed=seed) for seed in range(30)]
+    results = [run(statistic=gacv.Variance, seed=seed, batch_size=4096) for seed in range(30)]
     errors = np.array([result.value for result in results]) - problem.covariance[0, 0]
     assert np.mean([covers(result, problem.covariance[0, 0]) for result in results]) >= 0.85
     assert np.mean(errors**2) < problem.W[0, 0] / 60 / 5
@@ -216,7 +218,12 @@ def test_a_second_study_compiles_nothing(problem, run):
         ({"budget": np.nan}, "budget is nan"),
         ({"costs": [1, 0.1]}, "costs has the wrong length"),
         ({"costs": [1, 0.1, 0]}, "costs must be positive"),
-        ({"key": 0}, "key must be one concrete JAX key"),
+        ({"key": 0.5}, "key must be one concrete JAX key"),
+        ({"key": True}, "key must be one concrete JAX key"),
+        ({"target_error": 0.0}, "target_error is 0.0, which no study can aim at"),
+        ({"relative_error": np.nan}, "relative_error is nan"),
+        ({"target_error": 0.1, "relative_error": 0.1}, "only one of target_error and relative"),
+        ({"target_error": 0.1, "target_weights": [2]}, "target_weights and .* no effect"),
         ({"statistic": np.eye(3)}, "statistic must be"),
         ({"statistic": gacv.Mean(np.eye(2))}, "models has 3 models, but statistic is for 2"),
         ({"statistic": gacv.Mean(np.eye(3)), "pilot": 10}, "nothing to learn"),

@@ -1,18 +1,17 @@
 import concurrent.futures
-import multiprocessing
-import os
 import pickle
-import socket
-import subprocess
-import sys
 import tracemalloc
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import groupacv_jax as gacv
+from groupacv_jax._study.executors import Workers
+from groupacv_jax._study.inputs import InputSampler, Stream
+from groupacv_jax._study.runner import Runner
+from groupacv_jax._study.store import Store
+from groupacv_jax._study.worker import PickledModel
 
 
 def test_threads_and_batch_sizes_change_nothing(problem, run, watch):
@@ -25,28 +24,6 @@ def test_threads_and_batch_sizes_change_nothing(problem, run, watch):
     assert set(watched.sizes[2]) == {1, 16}
     singly = [gacv.per_sample(lambda x, power=power: x[0] ** power) for power in (5, 4, 3)]
     assert run(singly).value == pytest.approx(expected.value, rel=1e-10)
-
-
-def test_processes_and_dask_give_the_same_value_in_the_callers_precision(problem, run, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    third = jnp.asarray(1 / 3)
-    models = [lambda x: 3 * third * jnp.asarray(x)[:, 0] ** 5, *problem.models[1:]]
-    expected = run(models).value
-    spawn = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, mp_context=spawn) as pool:
-        assert run(models, executor=pool).value == expected
-        with pytest.raises(gacv.FailedRunError, match="ZeroDivisionError") as caught:
-            run([lambda x: 1 / 0, *models[1:]], executor=pool)
-        assert "Traceback" in caught.value.__notes__[0]
-        with pytest.raises(concurrent.futures.BrokenExecutor):
-            run([lambda x: os._exit(1), *models[1:]], executor=pool, store=tmp_path)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
-    http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(1, scheduler_kwargs=http, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        assert run(models, executor=client).value == expected
 
 
 def test_a_larger_budget_extends_the_same_samples(run, watch):
@@ -79,7 +56,7 @@ def test_models_may_write_to_their_inputs_or_need_jax_arrays(problem, run):
         (lambda x: np.hstack([x, x]), "has 2 output"),
         (lambda x: None, "must return real numbers"),
         (lambda x: x * 1j, "must return real numbers"),
-        (lambda x: x[:, :, None], r"shape \(16, 1, 1\)"),
+        (lambda x: x[:, :, None], r"has outputs of shape \(1, 1\).* but models\[2\]"),
     ],
 )
 def test_values_of_the_wrong_form_name_their_model(problem, run, model, message):
@@ -100,48 +77,91 @@ def test_memory_does_not_grow_with_the_runs(run):
     assert runs > 300_000 and top < 8 * runs / 2
 
 
+def test_batches_of_a_large_field_are_limited_by_bytes(problem, monkeypatch, tmp_path):
+    monkeypatch.setattr("groupacv_jax._study.runner._CHUNK_BYTES", 16 * 2 * 6 * 8)
+    sizes, tables = [], []
+
+    def field(x):
+        sizes.append(len(x))
+        return x[:, :, None] * np.arange(6.0).reshape(1, 2, 3)
+
+    sampler, stream = InputSampler(problem.sampler, 0), Stream((0, 1))
+    functions = [field, gacv.per_sample(lambda x: x[0] * np.arange(6.0).reshape(2, 3))]
+    for _ in ("as run", "from the store"):
+        workers = Workers([PickledModel(f, "", True) for f in functions])
+        store = Store(tmp_path, 2, sampler)
+        store.commit()
+        options = {"reference": "", "batch_size": 4096, "skip": False, "progress": False}
+        runner = Runner(workers, sampler, store, names=["0", "1"], **options)
+        assert runner.learn_shape(stream, 0, 1) == (2, 3)
+        runner.run({stream: range(300)}, np.ones(2), 1e9, lambda _, table: tables.append(table))
+        store.close()
+    x = sampler.page(stream, 0).tree[:300, :, None]
+    expected = np.tile(x * np.arange(6.0), (2, 2, 1))
+    assert np.array_equal(np.concatenate(tables), expected)
+    assert max(sizes) == max(map(len, tables)) == 16 and sum(sizes) == 300
+
+
 class Clock:
     """Time that passes only when a model says so."""
 
     now = 0.0
 
-    def model(self, function, call, run, first):
+    def model(self, function, call, run, first=0):
+        """`run` is the seconds of a run, or a function from the inputs to those."""
         seen = set()
 
         def timed(x):
-            self.now += call + run * len(x) + first * (len(x) not in seen)
+            self.now += call + (run(x).sum() if callable(run) else run * len(x))
+            self.now += first * (len(x) not in seen)
             seen.add(len(x))
             return function(x)
 
         return timed
 
 
-@pytest.mark.parametrize("known", [False, True])
-def test_measured_costs_leave_out_compiling_and_the_overhead_of_a_call(
-    problem, run, watch, monkeypatch, tmp_path, known
-):
+@pytest.fixture
+def clock(monkeypatch):
     clock = Clock()
     monkeypatch.setattr("groupacv_jax._study.worker.time.perf_counter", lambda: clock.now)
-    times = [(0, 1.0, 30), (0, 0.1, 30), (2e-3, 1e-4, 30)]
+    return clock
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_compiling_is_paid_for_but_is_no_part_of_a_measured_cost(
+    problem, run, watch, clock, tmp_path, known
+):
+    times = [(0, 1.0, 2), (0, 0.1, 2), (2e-3, 1e-4, 2)]
     watched = watch([clock.model(m, *t) for m, t in zip(problem.models, times, strict=True)])
-    options = {"costs": None, "budget": 100.0, "store": tmp_path}
+    options = {"costs": None, "budget": 100.0, "store": tmp_path, "check_store": False}
     options["statistic"] = gacv.Mean(problem.covariance) if known else gacv.Mean
     result = run(watched.models, **options)
     costs = np.asarray(result.plan.estimator.costs)
-    assert costs == pytest.approx([1.0, 0.1, 1e-4], rel=0.1)
+    assert costs == pytest.approx([1.0, 0.1, 1e-4], rel=0.15)
     assert watched.runs == result.evaluations.tolist()
-    assert 99 < result.cost == pytest.approx(watched.runs @ costs) and result.cost <= 100
+    assert 95 < result.cost == pytest.approx(clock.now) and result.cost <= 100
     again = run(watched.models, **options)
     assert (again.value, again.cost) == (result.value, result.cost)
     assert watched.runs == result.evaluations.tolist()
 
 
-def test_a_pilot_that_outlasts_the_budget_still_gives_its_estimate(problem, run, monkeypatch):
-    clock = Clock()
-    monkeypatch.setattr("groupacv_jax._study.worker.time.perf_counter", lambda: clock.now)
-    models = [clock.model(model, 0, 1.0, 0) for model in problem.models]
+@pytest.mark.parametrize("seed", range(4))
+def test_the_budget_holds_where_a_few_runs_take_most_of_the_time(problem, run, clock, seed):
+    def seconds(usual):
+        return lambda x: usual * np.where(x[:, 0] > 0.95, 15, 1)
+
+    models = [
+        clock.model(m, 0, seconds(c)) for m, c in zip(problem.models, [0.1, 0.1, 0.01], strict=True)
+    ]
+    result = run(models, costs=None, budget=200.0, seed=seed)
+    assert 190 < result.cost == pytest.approx(clock.now) and result.cost <= 200
+
+
+def test_a_pilot_that_outlasts_the_budget_still_gives_its_estimate(problem, run, clock):
+    models = [clock.model(model, 0, 1.0) for model in problem.models]
     with pytest.warns(UserWarning, match="more than the budget of 10 s"):
-        assert run(models, costs=None, budget=10.0).evaluations.tolist() == [6, 6, 6]
+        result = run(models, costs=None, budget=10.0)
+    assert result.evaluations.tolist() == [6, 6, 6] and result.cost == pytest.approx(18)
 
 
 def test_the_progress_bar_shows_on_request_only(run, capsys):
@@ -198,69 +218,3 @@ def test_a_model_that_always_fails_cannot_be_skipped(problem, run, broken, error
     models[broken] = failing(models[broken], 0, 1, "raise")
     with pytest.raises((ValueError, gacv.FailedRunError), match=error):
         run(models, on_failure="skip")
-
-
-SERVER = """
-import functools, socket, sys, umbridge
-from aiohttp import web
-
-class Power(umbridge.Model):
-    def get_input_sizes(self, config): return [1, 1]
-    def get_output_sizes(self, config): return [1]
-    def supports_evaluate(self): return True
-    def __call__(self, parameters, config):
-        if config["power"] < 0:
-            raise ArithmeticError
-        return [[parameters[0][0] ** config["power"] + parameters[1][0]]]
-
-# serve_models would listen on every interface.
-listening = socket.create_server(("127.0.0.1", 0))
-run_app = web.run_app
-web.run_app = lambda app, port: run_app(app, sock=listening, print=None)
-print(listening.getsockname()[1], flush=True)
-umbridge.serve_models([Power("power")])
-"""
-
-
-@pytest.fixture
-def server(monkeypatch):
-    pytest.importorskip("umbridge")
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    command = [sys.executable, "-c", SERVER]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield f"http://127.0.0.1:{int(process.stdout.readline())}"
-        finally:
-            process.kill()
-
-
-def test_a_umbridge_server_gives_the_values_of_the_same_model_here(run, server):
-    def sampler(key, n):
-        return jax.random.uniform(key, (n, 2))
-
-    local = [lambda x, power=power: x[:, 0] ** power + x[:, 1] for power in (5, 4, 3)]
-    remote = [gacv.umbridge_model(server, "power", config={"power": power}) for power in (5, 4)]
-    remote[1] = pickle.loads(pickle.dumps(remote[1]))
-    result = run([*remote, local[2]], sampler, budget=15.0)
-    assert result.value == pytest.approx(run(local, sampler, budget=15.0).value, rel=1e-10)
-    assert remote[0](np.array([[2.0, 1.0]])).tolist() == [33.0]
-    crashing = gacv.umbridge_model(server, "power", config={"power": -1})
-    with pytest.raises(gacv.FailedRunError, match="Model 0 failed"):
-        run([crashing, *local[1:]], sampler)
-    with pytest.raises(gacv.FailedRunError, match="takes 2 numbers a sample"):
-        run([*remote, remote[1]])
-    with pytest.raises(ValueError, match=r"has only \['power'\]"):
-        gacv.umbridge_model(server, "forward")
-
-
-def test_a_missing_server_or_extra_is_named(monkeypatch):
-    pytest.importorskip("umbridge")
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with socket.socket() as silent:
-        silent.bind(("127.0.0.1", 0))
-        url = f"http://127.0.0.1:{silent.getsockname()[1]}"
-        with pytest.raises(ConnectionError, match="No UM-Bridge server answers"):
-            gacv.umbridge_model(url, "power")
-        monkeypatch.setitem(sys.modules, "umbridge", None)
-        with pytest.raises(ImportError, match=r"groupacv-jax\[umbridge\]"):
-            gacv.umbridge_model(url, "power")

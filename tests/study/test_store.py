@@ -1,4 +1,5 @@
 import concurrent.futures
+import functools
 import itertools
 import json
 import os
@@ -6,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import jax
@@ -13,6 +15,14 @@ import numpy as np
 import pytest
 
 import groupacv_jax as gacv
+from groupacv_jax._study.batches import Batch, decode, encode
+from groupacv_jax._study.inputs import Stream
+
+
+@pytest.fixture
+def run(run):
+    """These tests count runs exactly. `test_store_checks.py` has those that a check repeats."""
+    return functools.partial(run, check_store=False)
 
 
 def contents(folder):
@@ -63,38 +73,66 @@ def test_an_interrupted_study_resumes_to_the_same_value_and_repeats_nothing(
     assert watched.sizes == whole.sizes and contents(store) == before
 
 
+# A child for each store is killed in its third write. Forking before JAX runs spares the imports.
 KILLED = """
 import os, signal, sys, jax
 jax.config.update("jax_enable_x64", True)
 import groupacv_jax as gacv
 
-problem = gacv.problems.monomial(powers=(5, 4, 3))
 replace, writes = os.replace, []
 
 def die_while_writing(draft, file):
     writes.append(file)
-    if len(writes) == 15:
+    if len(writes) == 3:
         os.truncate(draft, 10)
+        print("writing", flush=True)
+        os.read(0, 1)
         os.kill(os.getpid(), signal.SIGKILL)
     replace(draft, file)
 
 os.replace = die_while_writing
-gacv.estimate(
-    problem.models, problem.sampler, costs=[1, 0.1, 0.01], budget=60.0, key=jax.random.key(0),
-    store=sys.argv[1],
-)
+for store in sys.argv[1:]:
+    if not (child := os.fork()):
+        problem = gacv.problems.monomial(powers=(5, 4, 3))
+        options = dict(costs=[1, 0.1, 0.01], budget=60.0, key=0, check_store=False)
+        gacv.estimate(problem.models, problem.sampler, store=store, **options)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
 """
 
 
+def rounds_in(store):
+    stages = json.loads((store / "study.json").read_text())["stages"]
+    return len(stages[-1]["rounds"]) if stages else 0
+
+
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
-def test_a_killed_process_loses_only_the_batch_in_hand(run, watch, tmp_path):
+def test_a_kill_in_each_round_loses_only_the_batch_in_hand(run, watch, tmp_path):
+    live, stores = tmp_path / "live", []
+
+    def copy_as_each_round_begins(model, inputs):
+        if rounds_in(live) > len(stores):
+            stores.append(shutil.copytree(live, tmp_path / str(len(stores))))
+
+    whole = watch(before=copy_as_each_round_begins)
+    expected, calls = run(whole.models, store=live), sum(map(len, whole.sizes.values()))
+    assert len(stores) == rounds_in(live) >= 3
     environment = os.environ | {"PYTHONPATH": str(Path(gacv.__file__).parents[1])}
-    process = subprocess.run([sys.executable, "-c", KILLED, tmp_path], env=environment, check=False)
-    assert process.returncode == -signal.SIGKILL
-    saved = len(list(tmp_path.rglob("*.npz")))
-    whole, resumed = watch(), watch()
-    assert same(run(resumed.models, store=tmp_path), run(whole.models))
-    assert 10 < saved == sum(map(len, whole.sizes.values())) - sum(map(len, resumed.sizes.values()))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen(
+        [sys.executable, "-c", KILLED, *stores], env=environment, **pipes
+    ) as child:
+        for store in stores:
+            assert child.stdout.readline() == b"writing\n"
+            before = contents(store)
+            with pytest.raises(ValueError, match="is in use by another study"):
+                run(store=store)
+            assert contents(store) == before
+            child.stdin.write(b"!")
+            assert int(child.stdout.readline()) == -signal.SIGKILL
+            saved, resumed = len(list(store.rglob("*.npz"))), watch()
+            assert same(run(resumed.models, store=store), expected)
+            assert saved == calls - sum(map(len, resumed.sizes.values()))
 
 
 def test_a_larger_budget_tops_the_study_up(problem, run, watch, tmp_path, method):
@@ -167,11 +205,7 @@ def test_a_store_from_another_study_is_refused_and_untouched(problem, run, store
     before = contents(store)
     for options, cause in [
         ({"seed": 1}, "key"),
-        ({"costs": [1, 0.2, 0.01]}, "costs"),
-        ({"costs": None}, "costs"),
         ({"models": problem.models[:2], "costs": [1, 0.1]}, "models"),
-        ({"statistic": gacv.Variance}, "statistic"),
-        ({"unbiased": True}, "method"),
         ({"sampler": lambda key, n: 1.001 * problem.sampler(key, n)}, "sampler"),
         ({"sampler": lambda key, n: jax.random.uniform(key, (n, 2))}, "sampler"),
     ]:
@@ -180,11 +214,46 @@ def test_a_store_from_another_study_is_refused_and_untouched(problem, run, store
         assert contents(store) == before
 
 
+def test_revised_costs_or_another_statistic_or_method_reuse_the_runs(problem, run, watch, tmp_path):
+    watched = watch()
+    first = run(watched.models, store=tmp_path)
+    for options in [
+        {"costs": [1, 0.05, 0.01], "budget": 60.0},
+        {"statistic": gacv.StandardDeviation(), "budget": 100.0},
+        {"statistic": gacv.Mean(problem.covariance), "budget": 120.0},
+        {"unbiased": True, "budget": 200.0},
+        {"budget": 220.0},
+    ]:
+        result = run(watched.models, store=tmp_path, **options)
+        assert watched.repeats == 0 and watched.runs == result.evaluations.tolist()
+        assert options["budget"] - 0.1 < result.cost <= options["budget"]
+    assert same(run(watched.models, store=tmp_path), first)
+    with pytest.warns(UserWarning, match="At these costs"):
+        dearer = run(watched.models, store=tmp_path, costs=[2, 0.2, 0.02], budget=220.0)
+    assert dearer.value == pytest.approx(result.value) and dearer.cost > 439
+    assert watched.runs == result.evaluations.tolist()
+
+
+def test_a_store_without_a_pilot_needs_none_for_another_statistic(problem, run, watch, tmp_path):
+    first, watched = run(store=tmp_path, statistic=gacv.Mean(problem.covariance)), watch()
+    result = run(watched.models, store=tmp_path)
+    assert watched.runs == [0, 0, 0] and result.value == pytest.approx(first.value, abs=0.002)
+
+
+def test_an_unbiased_value_uses_no_run_that_steered_a_study(run, watch, store):
+    """Shifting every stored value of model 0 changes no plan, and must not move the value."""
+    other = store.with_name("shifted")
+    models = watch().models
+    run([lambda x: models[0](x) + 1, *models[1:]], store=other)
+    values = [run(store=x, unbiased=True, budget=120.0, pilot=18).value for x in (store, other)]
+    assert values[0] == pytest.approx(values[1], rel=1e-6)
+
+
 def test_what_is_no_store_of_this_version_is_refused_and_untouched(run, store):
     file = store / "study.json"
     manifest = json.loads(file.read_text())
     for text, message in [
-        (json.dumps(manifest | {"version": 2}), "Upgrade"),
+        (json.dumps(manifest | {"version": 3}), "Upgrade"),
         (json.dumps(manifest | {"stages": [{"paid": 3}]}), "damaged"),
         ('{"format": "groupacv-jax st', "damaged"),
         ("[]", "damaged"),
@@ -221,15 +290,53 @@ def test_damaged_batches_are_run_again_and_never_unpickled(run, watch, store, tm
     assert watched.runs == [3, 0, 0] and not (tmp_path / "ran").exists()
 
 
-def test_a_version_1_store_opens(problem, run, watch, tmp_path):
-    """The archive is a finished study, written by release 0.1. It must never be remade."""
+def test_every_byte_of_a_batch_and_its_place_are_checked():
+    batch = Batch(Stream((0,)), 0, 0, np.array([[1.5], [2.5]]), 0.25, True, "digests")
+    content = encode(batch, "here")
+    values, *others = decode(content, "here", 2, True)
+    assert np.array_equal(values, batch.values) and others == [0.25, True, "digests"]
+    assert decode(content, "elsewhere", 2, True) is None
+    for index in range(len(content)):
+        flipped = content[:index] + bytes([content[index] ^ 1]) + content[index + 1 :]
+        assert decode(flipped, "here", 2, True) is None
+        assert decode(content[:index], "here", 2, True) is None
+
+
+def test_no_damage_to_a_version_1_batch_gives_other_values():
+    with zipfile.ZipFile(Path(__file__).with_name("store-v1.zip")) as archive:
+        content = archive.read("group-2/model2-0-16.npz")
+    values = decode(content, "", 16, True)[0]
+    assert decode(content, "", 16, False) is None
+    for index in range(len(content)):
+        flipped = content[:index] + bytes([content[index] ^ 12]) + content[index + 1 :]
+        fields = decode(flipped, "", 16, True)
+        assert fields is None or np.array_equal(fields[0], values)
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """A finished study, written by release 0.1. The archive must never be remade."""
     shutil.unpack_archive(Path(__file__).with_name("store-v1.zip"), tmp_path)
+    return tmp_path
+
+
+def test_a_version_1_store_is_migrated_and_topped_up(run, watch, version_1):
+    options, watched = {"store": version_1, "pilot": 8}, watch()
+    first = run(budget=12.0, check_store=True, **options)
+    assert json.loads((version_1 / "study.json").read_text())["version"] == 2
+    more = run(watched.models, budget=30.0, **options)
+    assert watched.runs == (more.evaluations - first.evaluations).tolist()
+    assert same(run(budget=12.0, **options), first)
+
+
+def test_a_version_1_store_resumes_with_the_runs_that_it_had_planned(run, watch, version_1):
     watched = watch()
-    result = run(watched.models, store=tmp_path, budget=12.0, pilot=8)
+    result = run(watched.models, store=version_1, budget=12.0, pilot=8)
     assert watched.runs == [0, 0, 0] and 11.9 < result.cost <= 12
     assert abs(result.value - 1 / 6) < 4 * result.standard_error
     # Its inputs must be drawn as they were, or a model's new runs would not match the others'.
-    for file in tmp_path.rglob("model1-*"):
+    for file in version_1.rglob("model1-*"):
         file.unlink()
-    again = run(watched.models, store=tmp_path, budget=12.0, pilot=8)
+    again = run(watched.models, store=version_1, budget=12.0, pilot=8)
     assert again.value == pytest.approx(result.value, rel=1e-10) and watched.runs[1] > 8
+    assert again.evaluations.tolist() == result.evaluations.tolist()

@@ -1,15 +1,15 @@
-"""A page of samples while its batches come in."""
+"""Some samples of one page of a stream, while their batches come in."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
+from .batches import Batch
 from .inputs import SIZES, Stream
-from .store import Batch
 
 
-class Page:
+class SampleChunk:
     """Samples `start` to `stop` of a stream."""
 
     def __init__(self, stream: Stream, start: int, stop: int) -> None:
@@ -19,15 +19,18 @@ class Page:
         #: The batches that are yet to finish.
         self.waiting = 0
 
-    def fill(self, batch: Batch, failures_count: bool) -> None:
-        """Take what lies within this page. A value outranks an earlier attempt's failure."""
-        first, last = max(self.start, batch.start), min(self.stop, batch.start + len(batch.values))
+    def fill(self, batch: Batch, failures_count: bool) -> int:
+        """Take what lies within this chunk, and say how many runs that is.
+
+        A value outranks an earlier attempt's failure.
+        """
+        first, last = max(self.start, batch.start), min(self.stop, batch.stop)
         if first >= last or batch.model not in self._done:
-            return
-        values = batch.values[first - batch.start : last - batch.start]
+            return 0
+        values = batch.values[first - batch.start : last - batch.start].reshape(last - first, -1)
         rows = slice(first - self.start, last - self.start)
         done = self._done[batch.model]
-        if values.shape[1]:
+        if values.size:
             if batch.model not in self._values:
                 self._values[batch.model] = np.full((len(done), values.shape[1]), np.nan)
             good = ~np.isnan(values[:, :1])
@@ -35,6 +38,7 @@ class Page:
             done[rows] |= good[:, 0]
         if failures_count:
             done[rows] = True
+        return last - first
 
     def missing(self, model: int, largest: int) -> Iterator[tuple[int, int]]:
         """The start and size of each batch still to run: exact, since padding would cost runs."""
@@ -46,5 +50,6 @@ class Page:
                     start += size
 
     def table(self, outputs: int) -> Float[np.ndarray, "samples models outputs"]:
-        blank = np.full((self.stop - self.start, outputs), np.nan)
+        """Each run's outputs in a row, whatever their shape."""
+        blank = np.broadcast_to(np.nan, (self.stop - self.start, outputs))
         return np.stack([self._values.get(model, blank) for model in self.stream.models], axis=1)

@@ -1,0 +1,86 @@
+"""Plans that build on the runs so far. All have the same shapes, so a study compiles once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._allocation.allocate import allocate
+from .._allocation.plan import Plan
+from .._estimators.grouped import MLBLUE
+from .._statistics.base import AbstractStatistic
+from .._statistics.observed import Pattern
+from .request import Bound, StudyRequest, study_groups
+
+#: Sums of costs may differ by so many units in their last place, if taken in another order.
+_LAST_PLACES = 8
+
+
+class Planner:
+    """ML-BLUE's plans on top of `paid` samples of each group.
+
+    `charged` are the runs of each model that the request's limits count. They leave out free runs,
+    and take in those that are in no plan, such as an unbiased study's pilot.
+    """
+
+    def __init__(
+        self,
+        request: StudyRequest,
+        statistic: AbstractStatistic,
+        costs: Float[np.ndarray, " models"],
+        paid: Mapping[Pattern, int],
+        charged: Int[np.ndarray, " models"],
+    ) -> None:
+        self._request, self._statistic, self.groups = request, statistic, study_groups(len(costs))
+        self.estimator = MLBLUE(statistic, costs, self.groups)
+        self._members = np.zeros((len(self.groups), len(costs)))
+        for row, group in zip(self._members, self.groups, strict=True):
+            row[list(group)] = 1
+        #: The cost of one sample of each group.
+        self.prices = self._members @ costs
+        self.paid = np.array([paid.get(group, 0) for group in self.groups])
+        # One sample gives no variance, and a plan must not be made to buy it a second.
+        self.paid[self.paid < statistic.least_samples] = 0
+        self._outside = charged - self.paid @ self._members
+
+    def within(self, room: float, bound: Bound | None = None, floor: Any = None) -> Plan:
+        """The most precise plan that adds at most this cost, and comes nearest to any `bound`."""
+        budget, given = float(self.paid @ self.prices) + max(room, 0), self._request.budget
+        rounding = _LAST_PLACES * float(np.finfo(self._statistic.dtype).eps) * budget
+        same = given is not None and abs(budget - given) <= rounding
+        options: dict[str, Any] = {"budget": given if same else budget + rounding}
+        if bound is not None and bound.size > 1 and np.isfinite(bound).any():
+            options |= {"objective": "max", "target_weights": bound.min() / bound}
+        return self._allocate(options, floor, unmet=room > 0)
+
+    def reaching(self, bound: Bound, floor: Any = None, *, or_raise: bool = False) -> Plan | None:
+        """The cheapest plan that meets the bound, or `None` if the limits allow none."""
+        try:
+            return self._allocate({"target_variance": bound}, floor, unmet=True)
+        except ValueError:
+            if or_raise:
+                raise
+            return None
+
+    def added(self, plan: Plan) -> Int[np.ndarray, " groups"]:
+        return np.maximum(np.asarray(plan.counts) - self.paid, 0)
+
+    def added_cost(self, plan: Plan) -> float:
+        return float(self.added(plan) @ self.prices)
+
+    def _allocate(self, options: dict[str, Any], floor: Any, unmet: bool) -> Plan:
+        """`floor` replaces the paid counts. Without `unmet`, those count as within the limits."""
+        request, runs = self._request, self.paid @ self._members
+        least, most = np.maximum(request.limits(len(runs)) - self._outside, 0)
+        if not unmet:
+            least, most = np.minimum(least, runs), np.maximum(most, runs)
+        given = {
+            "objective": request.objective,
+            "target_weights": request.target_weights,
+            "min_evaluations": None if request.min_evaluations is None else least,
+            "max_evaluations": None if request.max_evaluations is None else most,
+            "incompatible": request.incompatible,
+        }
+        paid = self.paid if floor is None else floor
+        return allocate(self.estimator, paid=paid, **given | options)

@@ -1,0 +1,189 @@
+"""What the caller asks of a study, and how far a fit is from it."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._allocation.arguments import PerModel, read_request
+from .._allocation.request import Objective
+from .._core.errors import InputError
+from .._core.inputs import Numbers, Precision, read_numbers
+from .._estimators.grouped import MLBLUE
+from .._estimators.groups import Groups, all_groups
+from .._inference.errors import Fit
+from .._statistics.mean import Mean
+
+_MOST_MODELS_FOR_EVERY_GROUP = 12
+_ERRORS = ("target_error", "relative_error")
+_TARGETS = ("target_variance", *_ERRORS)
+
+#: A `target_variance` for `allocate`: one bound on the objective, or one for each target.
+Bound = Float[np.ndarray, "*targets"]
+
+
+@functools.cache
+def study_groups(models: int) -> Groups:
+    """Every subset; for many models, the small subsets and all runs of consecutive models."""
+    if models <= _MOST_MODELS_FOR_EVERY_GROUP:
+        return all_groups(models)
+    size = 3 if models <= 30 else 2
+    spans = ((a, b) for a in range(models) for b in range(a + size + 1, models + 1))
+    return all_groups(models, size) + tuple(tuple(range(a, b)) for a, b in spans)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StudyRequest:
+    """The arguments of `estimate` that its plans must meet."""
+
+    budget: Any
+    target_variance: Any
+    target_error: Any
+    relative_error: Any
+    objective: Objective
+    target_weights: Numbers | None
+    min_evaluations: PerModel
+    max_evaluations: PerModel
+    incompatible: Iterable[tuple[int, int]]
+
+    @property
+    def target(self) -> str | None:
+        """The name of the argument that gives the accuracy to reach."""
+        return next((name for name in _TARGETS if getattr(self, name) is not None), None)
+
+    def checked(
+        self,
+        models: int,
+        costs: np.ndarray | None,
+        shape: tuple[int, ...] | None,
+        precision: Precision,
+    ) -> "StudyRequest":
+        """The request in plain numbers. It is refused now if `allocate` would refuse it later.
+
+        The costs and the shape of the result may not be known yet.
+        """
+        given = [name for name in _TARGETS if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"Give only one of {{{given[0]}}} and {{{given[1]}}}.")
+        if not given and self.budget is None:
+            raise InputError(
+                "Give exactly one of {budget} and {target_variance}, or a {target_error} or "
+                "{relative_error} as the target. A {budget} beside a target caps its cost."
+            )
+        plain = {name: self._read_error(name, shape) for name in _ERRORS if name in given}
+        if shape is None:
+            sized = (x for x in (self.target_weights, self.target_variance) if np.iterable(x))
+            shape = (max([len(x) for x in sized] + [1]),)  # pyright: ignore
+        shared = {k: v for k, v in vars(self).items() if k not in ("budget", *_TARGETS)}
+        goals = {name: getattr(self, name) for name in ("budget", "target_variance")}
+        # A target without a bound of its own still has its other arguments checked.
+        goals = {k: v for k, v in goals.items() if v is not None} or {"target_variance": 1.0}
+        for name, value in goals.items():
+            read = _read(models, costs, int(np.prod(shape)), precision, shared | {name: value})
+            plain |= {k: v for k, v in read.items() if getattr(self, k) is not None}
+        return dataclasses.replace(self, **plain)
+
+    def _read_error(self, name: str, shape: tuple[int, ...] | None) -> Any:
+        error = np.asarray(read_numbers(name, getattr(self, name), float))
+        with np.errstate(over="ignore"):
+            valid = np.all(error > 0) and np.all(error**2 > 0) and np.isfinite(error**2).any()
+        if not valid:
+            raise InputError(
+                f"{{{name}}} is {{error}}, which no study can aim at. Give a positive, finite "
+                "number, or one for each target with inf for those that are only to be reported.",
+                error=error,
+            )
+        if self.target_weights is not None or self.objective == "logdet":
+            raise InputError(
+                f"{{{name}}} bounds each target's own error, so {{target_weights}} and "
+                '{objective="logdet"} would have no effect. Leave them out.'
+            )
+        if shape is None:
+            return error.tolist()
+        try:
+            flat = error.shape == (np.prod(shape),)
+            return (error if flat else np.broadcast_to(error, shape)).ravel().tolist()
+        except ValueError:
+            raise InputError(
+                f"{{{name}}} has shape {{given}}, but the result has shape {{shape}}. Give one "
+                "number, or one for each target.",
+                given=error.shape,
+                shape=shape,
+            ) from None
+
+    def limits(self, models: int) -> Float[np.ndarray, "2 models"]:
+        """The fewest and the most runs of each model."""
+        given = zip((self.min_evaluations, self.max_evaluations), (0, np.inf), strict=True)
+        return np.array([np.full(models, none) if x is None else x for x, none in given], float)
+
+    def least_cost(self, runs: Int[np.ndarray, " models"], costs: np.ndarray) -> float:
+        """The cheapest study that has these runs."""
+        return float(np.maximum(runs, self.limits(len(costs))[0]) @ costs)
+
+    def bound(self, fit: Fit | None) -> Bound:
+        """The variance to reach. Only `relative_error` needs the `fit`."""
+        if self.relative_error is None:
+            variance = self.target_variance
+            return np.square(self.target_error) if variance is None else np.array(variance)
+        assert fit is not None
+        # A target that is exactly zero, as at a boundary, is left free.
+        scale = np.where(fit.variance > 0, np.maximum(np.abs(fit.value), 1e-150), np.inf)
+        return np.square(self.relative_error * scale)
+
+    def shortfall(self, fit: Fit, variance: np.ndarray | None = None) -> float:
+        """How many times too large the fit's variance is, or a plan's `variance` in its place.
+
+        It is infinite if the runs have not varied, since they then say nothing about the error.
+        """
+        bound, weights = self.bound(fit), self._weights(len(fit.value))
+        counted = np.isfinite(bound) & (weights > 0)
+        if np.all((fit.variance[counted] == 0) & (fit.freedom[counted] < np.inf)):
+            return np.inf
+        each = (weights * (fit.variance if variance is None else variance))[counted]
+        if bound.ndim:
+            return float(np.max(each / bound[counted]))
+        if self.objective != "logdet":
+            return float((np.max(each) if self.objective == "max" else np.sum(each)) / bound)
+        correlation = np.eye(len(counted)) if fit.correlation is None else fit.correlation
+        with np.errstate(divide="ignore", over="ignore"):
+            total = np.log(each).sum() + np.linalg.slogdet(correlation[counted][:, counted])[1]
+            return float(np.exp((total - bound) / len(each)))
+
+    def tightened(self, bound: Bound, factor: float, targets: int) -> Bound:
+        """The bound for variances that are smaller by this factor."""
+        if self.objective == "logdet":
+            return bound - np.count_nonzero(self._weights(targets)) * np.log(factor)
+        return bound / factor
+
+    def _weights(self, targets: int) -> Float[np.ndarray, " targets"]:
+        return np.ones(targets) if self.target_weights is None else np.array(self.target_weights)
+
+    def described(self, *others: Any) -> dict[str, str]:
+        """How a store knows the request, with a digest of the `others` that its plans depend on.
+
+        Version 1 of the format knew it in just this way, so the text must not change.
+        """
+        digest = hashlib.sha256()
+        # That version knew a mean by its dense covariance.
+        others = tuple((x.covariance, x.known_means) if isinstance(x, Mean) else x for x in others)
+        for leaf in filter(eqx.is_array, jax.tree.leaves(others)):
+            digest.update(np.asarray(leaf, "<f8").tobytes())
+        given = {name: repr(value) for name, value in vars(self).items() if value is not None}
+        return given | {"digest": digest.hexdigest()[:16]}
+
+
+def _read(
+    models: int, costs: np.ndarray | None, targets: int, precision: Precision, given: dict[str, Any]
+) -> dict[str, Any]:
+    """These arguments of `allocate` as it reads them, in Python's numbers and lists."""
+    stand_in = Mean(np.eye(models * targets), targets, precision=precision)
+    costs = np.full(models, 1e-30) if costs is None else costs
+    request = jax.device_get(read_request(MLBLUE(stand_in, costs, study_groups(models)), **given))
+    values = {name: getattr(request, name) for name in given}
+    return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
