@@ -20,6 +20,7 @@ from ._statistics.mean import Mean
 from ._statistics.tails import CVaR, Probability, Quantile
 from ._statistics.variance import MeanAndVariance, Variance
 from ._study import FailedRunError, estimate, per_sample, umbridge_model
+from ._study.sobol import sobol_indices
 from ._sweep import sweep
 
 __all__ = [
@@ -60,6 +61,7 @@ __all__ = [
     "saob_groups",
     "save_plan",
     "search",
+    "sobol_indices",
     "sweep",
     "umbridge_model",
 ]

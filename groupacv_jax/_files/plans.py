@@ -156,6 +156,7 @@ def _describe_influence(statistic: Influence) -> dict[str, Any]:
         "output_shape": definition.output_shape,
         "fitted": _plain(definition.fitted),
         "covariances": _plain(statistic.covariances),
+        "width": statistic._layout.width,
     }
 
 
@@ -201,16 +202,23 @@ def _build_influence(fields: dict[str, Any]) -> Influence:
     shape = tuple(read_integer("output_shape", size, 1) for size in fields["output_shape"])
     fitted = {name: read_numbers(name, value, float) for name, value in fields["fitted"].items()}
     stack = np.asarray(read_numbers("covariances", fields["covariances"], float))
-    if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.size:
+    width = read_integer("width", fields.get("width", 1), 1)
+    if (
+        stack.ndim != 3
+        or stack.shape[1] != stack.shape[2]
+        or not stack.size
+        or stack.shape[1] % width
+    ):
         raise TypeError("'covariances' must be a square matrix for each target")
     if not all(np.isfinite(array).all() for array in fitted.values()):
         raise TypeError("'fitted' must be finite numbers")
     for target, matrix in enumerate(stack):
-        check_covariance(f"covariances[{target}]", matrix, 1)
+        check_covariance(f"covariances[{target}]", matrix, width)
     if fields["settings"] is None:
-        return Influence(stack, Absent(str(fields["of"]), shape, fitted), fields["precision"])
+        absent = Absent(str(fields["of"]), shape, fitted)
+        return Influence(stack, absent, fields["precision"], width)
     definition = _DEFINITIONS[fields["of"]](**fields["settings"]).for_outputs(shape)
-    if definition.targets != len(stack):
+    if definition.targets != len(stack) or width > 1:
         raise TypeError(f"'covariances' must have {definition.targets} matrices")
     # Any runs of as many models show which arrays the definition needs.
     models, outputs = stack.shape[1], definition.outputs

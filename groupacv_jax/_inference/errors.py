@@ -4,16 +4,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._statistics.definition import Limits, Prior
-from .tally import Tally, places, square
+from .tally import Tally, column, places, square
 
 #: Up to this many targets, an estimate has their covariance.
 MOST_COVARYING = 256
-#: Skewness counts from this many of its standard errors for normal samples, and fully from one
-#: more. So samples that look normal keep Student's interval, which is exact for them.
+#: Skewness and kurtosis count from this many of their standard errors for normal samples, and fully
+#: from one more. So samples that look normal keep Student's interval, which is exact for them.
 _SIGNIFICANT = 2.5
+#: What models leave unexplained in each other is seldom normal, and a few samples cannot show it.
+#: So with several models this many samples of this excess kurtosis are imagined.
+_IMAGINED_SAMPLES, _IMAGINED_EXCESS = 8, 9
+#: An indicator has two values, and three where a quantile interpolates between two indicators.
+_INDICATOR_VALUES = 3
 
 
 class Combined(NamedTuple):
@@ -44,6 +49,8 @@ class Fit(NamedTuple):
     freedom: Float[np.ndarray, " targets"]
     #: The skewness of the estimate.
     skew: Float[np.ndarray, " targets"]
+    #: Whether model 0's influence values are indicators, whose skew follows from their mean.
+    indicator: Bool[np.ndarray, " targets"]
     correlation: Float[np.ndarray, "targets targets"] | None
     limits: Limits
     #: The runs of model 0 that it rests on.
@@ -60,39 +67,70 @@ def measured(
     combined: Combined, tallies: Sequence[Tally], prior: Prior | None, limits: Limits
 ) -> Fit:
     """The fit, given the tallies of influence values that were `combined`."""
-    targets = combined.value.size
-    observed = np.maximum(combined.parts, 0)
-    parts = observed.copy()
-    if prior is not None:
-        for index, (tally, a) in enumerate(zip(tallies, combined.weights, strict=True)):
-            n, scatter = (
-                combined.support[index],
-                square(prior.scatter, places(tally.models, tally.width)),
-            )
-            posterior = n * parts[index] + tally.size * quadratic(a, scatter)
-            parts[index] = np.maximum(parts[index], posterior / (n + prior.samples[:, None]))
-    observed, parts = observed.reshape(-1, targets), parts.reshape(-1, targets)
+    value, targets = combined.value.ravel(), combined.value.size
+    observed = np.maximum(combined.parts, 0).reshape(-1, targets)
+    parts = (
+        observed if prior is None else np.maximum(observed, _posterior(combined, tallies, prior))
+    )
     variance = parts.sum(axis=0)
     divisor = np.where(variance > 0, variance, 1)
     shares = np.where(variance > 0, parts / divisor, 1 / len(parts))
+    fine = np.sort(column(tallies, 0).reshape(-1, targets), axis=0)
+    indicator = np.count_nonzero(fine[1:] != fine[:-1], axis=0) < _INDICATOR_VALUES
+    indicator &= len(fine) > 2 * _INDICATOR_VALUES
+    imagined = _IMAGINED_SAMPLES * any(tally.models != (0,) for tally in tallies)
 
-    skew = np.zeros(targets)
+    skew, uncertainty = np.zeros((2, targets))
     correlation = np.zeros((targets, targets)) if targets <= MOST_COVARYING else None
     for index, (tally, a) in enumerate(zip(tallies, combined.weights, strict=True)):
-        z = _standardised(tally, a)
-        n, squares = len(z), z * z
-        skewness = (squares * z).mean(axis=0)
-        evidence = np.abs(skewness) * np.sqrt((n + 1) * (n + 3) / (6 * max(n - 2, 1)))
-        skewness *= np.clip(evidence - _SIGNIFICANT, 0, 1)
+        z, support, freedom = (
+            _standardised(tally, a),
+            combined.support[index],
+            combined.freedom[index],
+        )
+        skewness, excess = _shape(z)
         skew += skewness / np.sqrt(tally.size) * (observed[index] / divisor) ** 1.5
+        # Heavy tails make a variance harder to measure. An indicator's skew allows for that.
+        excess = (support * excess + imagined * _IMAGINED_EXCESS) / max(support + imagined, 1)
+        freedom = np.maximum(freedom / (1 + np.where(indicator, 0, excess) / 2), 1)
+        uncertainty += shares[index] ** 2 / freedom
         if correlation is not None:
             z *= np.sqrt(shares[index])
-            correlation += z.T @ z / n
-    # Satterthwaite's degrees of freedom for a sum of independent estimates.
-    with np.errstate(divide="ignore", over="ignore"):
-        freedom = 1 / (shares**2 / combined.freedom[:, None]).sum(axis=0)
+            correlation += z.T @ z / len(z)
+    # The error of a spread is in proportion to the spread itself.
+    spread = (limits.low == 0) & (limits.high == np.inf) & (variance > 0)
+    error = np.sqrt(divisor)
+    skew = np.where(spread, np.maximum(skew, 2 * error / np.maximum(value, error)), skew)
     runs = sum(tally.size for tally in tallies if 0 in tally.models)
-    return Fit(combined.value.ravel(), variance, freedom, skew, correlation, limits, runs)
+    with np.errstate(divide="ignore", over="ignore"):
+        # Satterthwaite's degrees of freedom for a sum of independent estimates.
+        return Fit(value, variance, 1 / uncertainty, skew, indicator, correlation, limits, runs)
+
+
+def _posterior(
+    combined: Combined, tallies: Sequence[Tally], prior: Prior
+) -> Float[np.ndarray, "tallies targets"]:
+    """Each tally's share of the variance, had the prior's samples been among those it rests on."""
+    parts = []
+    for tally, a, part, n in zip(
+        tallies, combined.weights, combined.parts, combined.support, strict=True
+    ):
+        imagined = tally.size * quadratic(
+            a, square(prior.scatter, places(tally.models, tally.width))
+        )
+        parts.append((n * part + imagined) / np.maximum(n + prior.samples[:, None], 1))
+    return np.reshape(parts, (len(parts), -1))
+
+
+def _shape(z: Float[np.ndarray, "samples targets"]) -> tuple[np.ndarray, np.ndarray]:
+    """The skewness and the excess kurtosis of standardised samples, where they are significant."""
+    n, squares = len(z), z * z
+    skewness, excess = (squares * z).mean(axis=0), (squares * squares).mean(axis=0) - 3
+    evidence = np.abs(skewness) * np.sqrt((n + 1) * (n + 3) / (6 * max(n - 2, 1)))
+    return (
+        skewness * np.clip(evidence - _SIGNIFICANT, 0, 1),
+        excess * np.clip(excess * np.sqrt(n / 24) - _SIGNIFICANT, 0, 1),
+    )
 
 
 def _standardised(tally: Tally, weights: np.ndarray) -> Float[np.ndarray, "samples targets"]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._statistics.definition import Limits
 
@@ -14,6 +14,7 @@ class Asymmetry(NamedTuple):
     """How intervals depart from Student's."""
 
     skew: Targets
+    indicator: Bool[np.ndarray, " targets"]
     limits: Limits
     #: The runs of model 0, which bound the chance of an event that none of them showed.
     runs: int
@@ -26,21 +27,23 @@ def interval(
 
     A skewed estimate's variance grows with the truth, by its third cumulant over its variance.
     Testing each value with the variance that it implies gives Wilson's interval for a proportion,
-    and Student's where there is no skew.
+    and Student's where there is no skew. But a skew that is measured on a heavy tail is noisy, so
+    except for an indicator it only lengthens one side, and does not shorten the other.
     """
     from scipy import special  # Slow to import, and not needed for planning.
 
     t = -special.stdtrit(freedom, (1 - level) / 2)
     if asymmetry is None:
         return value - t * error, value + t * error
-    skew, (least, most, unseen, curve), runs = asymmetry
+    skew, indicator, (least, most, unseen, curve), runs = asymmetry
     shift = t * (skew if curve is None else 0) / 2
-    down, up = (t * error * (shift + sign * np.sqrt(1 + shift**2)) for sign in (-1, 1))
+    sides = (np.sqrt(1 + shift**2) + sign * shift for sign in (-1, 1))
+    down, up = (t * error * np.maximum(side, ~indicator) for side in sides)
     if curve is None:
         inside = np.clip(value, least, most)
-        low, high = value + down, inside + up
+        low, high = value - down, inside + up
     else:
-        low = np.where(error > 0, np.minimum(_along(curve, down), value), value)
+        low = np.where(error > 0, np.minimum(_along(curve, -down), value), value)
         high = np.where(error > 0, np.maximum(_along(curve, up), value), value)
     # An event that no run showed may have this chance, by the binomial distribution.
     reach = (most - least) * -np.expm1(np.log1p(-level) / runs)

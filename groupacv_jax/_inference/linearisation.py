@@ -1,7 +1,8 @@
 """Any statistic as the mean of its influence values.
 
 The weights are those that are best for the influence values. They are applied to the features, and
-`reduce` to the resulting means. As the influence values depend on those means, this is repeated.
+`reduce` to the resulting means. The influence values depend on those means, so this is done twice:
+first at model 0's own means, and then at the estimate which that gave.
 """
 
 from collections.abc import Callable
@@ -23,8 +24,6 @@ Sets = list[list[Key]]
 #: Combines tallies, given a prior and whether the errors are wanted.
 Weigh = Callable[[list[Tally], Prior | None, bool], Combined]
 
-#: A statistic is linearised at model 0's own means, and then this often at the estimate.
-_REFINEMENTS = 2
 #: Halvings of a correction that gives impossible means, after which it is dropped.
 _HALVINGS = 8
 
@@ -59,8 +58,7 @@ class Linearisation:
             return
         self._each, self._own = self._feature_means()
         self._linearise(self._own[0])
-        for _ in range(_REFINEMENTS):
-            self._linearise(self._estimated(weigh(self.tallies, self.prior, False)))
+        self._linearise(self._estimated(weigh(self.tallies, self.prior, False)))
 
     def fit(self) -> Fit:
         definition, combined = self._definition, self._weigh(self.tallies, self.prior, True)

@@ -139,7 +139,7 @@ def to_estimate(fit: Fit, definition: AbstractDefinition, **fields: Any) -> Esti
         degrees_of_freedom=fit.freedom.reshape(definition.shape)[()],
         covariance=covariance,
         targets=tuple(definition.names()) if few else None,
-        _asymmetry=Asymmetry(fit.skew, fit.limits, fit.runs),
+        _asymmetry=Asymmetry(fit.skew, fit.indicator, fit.limits, fit.runs),
         **fields,
     )
     for text in _doubts(result, fit, definition):
@@ -166,7 +166,8 @@ def _doubts(result: Estimate, fit: Fit, definition: AbstractDefinition) -> list[
             "value, or run model 0 more often."
         )
     constant = (fit.variance == 0) & (fit.freedom < np.inf)
-    if constant.all() or (constant.any() and len(constant) <= _MOST_PRINTED):
+    of_outputs = (definition.linear or definition.pointwise) and len(constant) <= _MOST_PRINTED
+    if constant.all() or (constant.any() and of_outputs):
         doubts.append(
             "A standard error is zero, because the runs showed no variation. Unless the output is "
             "constant, they have missed a rare event and the interval is too narrow."

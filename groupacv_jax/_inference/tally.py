@@ -178,6 +178,12 @@ def summarise(
     return Summary(estimates, _influence_scatter(scatter, means, at))
 
 
+def column(tallies: Iterable[Tally], model: int) -> Float[np.ndarray, "samples blocks width"]:
+    """One model's influence values, on the first samples of each tally."""
+    having = (tally for tally in tallies if model in tally.models)
+    return np.concatenate([t.rows[:, :, places([t.models.index(model)], t.width)] for t in having])
+
+
 def count_runs(tallies: Iterable[Tally], models: int) -> np.ndarray:
     runs = np.zeros(models, int)
     for tally in tallies:

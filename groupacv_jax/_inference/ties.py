@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._statistics.definition import Prior
 from .._statistics.observed import mean_gap
 from .regression import diagonal
-from .tally import Tally, places
+from .tally import Tally, column
 
 #: The imagined samples for each step.
 _DISAGREEMENTS = 1.0
@@ -26,14 +26,14 @@ _OPPOSITE = -0.3
 def tie_prior(tallies: Sequence[Tally], order: Sequence[int], models: int) -> Prior | None:
     """For tallies of influence values. `order` has the models that ran, model 0 last."""
     blocks, width = tallies[0].blocks, tallies[0].width
-    columns = [_column(tallies, model) for model in order]
-    steps = np.array([mean_gap(column) for column in columns])
+    columns = [column(tallies, model) for model in order]
+    steps = np.array([mean_gap(values) for values in columns])
     if len(order) < 2 or not steps.any():
         return None
     # Where model 0 has shown nothing yet, expect a jump like those of the nearest cheap model.
     silent = np.ptp(columns[-1], axis=0) == 0
-    for column, step in zip(columns[:-1], steps[:-1], strict=True):
-        squares = (column - np.median(column, axis=0)) ** 2
+    for values, step in zip(columns[:-1], steps[:-1], strict=True):
+        squares = (values - np.median(values, axis=0)) ** 2
         jump = np.sqrt((squares**2).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300))
         steps[-1] = np.where(silent & (step > 0), jump, steps[-1])
     signs = {0: np.ones((blocks, width))}
@@ -48,11 +48,6 @@ def tie_prior(tallies: Sequence[Tally], order: Sequence[int], models: int) -> Pr
         scatter += (step > 0)[..., None, None] * row[..., None] * row[..., None, :]
     scatter = np.einsum("bwlm,wv->blwmv", _DISAGREEMENTS * scatter, np.eye(width))
     return Prior(scatter.reshape(blocks, models * width, -1), np.zeros(blocks))
-
-
-def _column(tallies: Sequence[Tally], model: int) -> Float[np.ndarray, "samples blocks width"]:
-    having = (tally for tally in tallies if model in tally.models)
-    return np.concatenate([t.rows[:, :, places([t.models.index(model)], t.width)] for t in having])
 
 
 def _correlation(tallies: Sequence[Tally], *pair: int) -> Float[np.ndarray, "blocks width"]:

@@ -74,6 +74,9 @@ class AbstractDefinition(eqx.Module):
     #: What `fit` gave.
     fitted: Fitted | None = eqx.field(default=None, kw_only=True, repr=False)
 
+    # Equinox makes each bound method a module, which would take most of a small study's time.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def features(
         self, values: Float[Any, "samples outputs"], model: int
@@ -164,7 +167,7 @@ class AbstractDefinition(eqx.Module):
         covariances of the feature a, if `pairwise`. The `options` are `precision`, `known_means`,
         `known_variances` and whether the result may be `separable`.
         """
-        return Influence(first, self, options["precision"])
+        return Influence(first, self, options["precision"], self.targets // len(first))
 
     def for_outputs(self, shape: tuple[int, ...]) -> Self:
         """This statistic for models whose runs have this shape."""
@@ -232,8 +235,10 @@ class AbstractDefinition(eqx.Module):
             influence[ran[:, m], m] = fitted.influence(runs[m], m, jacobian)
         if not np.isfinite(influence[ran]).all():
             raise ValueError(OVERFLOW)
-        covariances, apart = pilot.covariances(pilot.centred(influence)[..., None])
-        count = np.full(fitted.targets, len(runs[0]) - 1)
+        joint = fitted.linear and pilot.complete_samples > models * fitted.targets
+        influence = np.expand_dims(pilot.centred(influence), 2 if joint else 3)
+        covariances, apart = pilot.covariances(influence)
+        count = np.full(len(covariances), len(runs[0]) - 1)
         scatter = covariances * count[:, None, None]
         if (prior := fitted.prior(means)) is not None:
             scatter, count = scatter + prior.scatter, count + prior.samples

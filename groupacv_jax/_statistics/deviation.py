@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .definition import AbstractDefinition
-from .observed import Fitted, Observed, namespace, regressions
+from .observed import Fitted, Observed, centred_regressions, namespace, predicted
 
 
 class StandardDeviation(AbstractDefinition):
@@ -19,15 +19,13 @@ class StandardDeviation(AbstractDefinition):
     name: ClassVar[str] = "standard deviation"
 
     def fit(self, observed: Observed) -> Fitted:
-        # Raw powers cancel badly, so centre each model, and give it model 0's spread.
-        slopes = regressions(observed, match_spread=True)["slope"]
-        return self.fitted or {"centre": observed.centres(), "slope": slopes}
+        return self.fitted or centred_regressions(observed)
 
     def features(
         self, values: Float[Any, "samples outputs"], model: int
     ) -> Float[Any, "samples outputs 2"]:
         assert self.fitted is not None
-        z = (values - self.fitted["centre"][model][None]) * self.fitted["slope"][model][None]
+        z = predicted(self.fitted, values, model)
         return namespace(z).stack([z, z**2], axis=-1)
 
     def reduce(self, means: Float[Any, "outputs 2"]) -> Float[Any, " outputs"]:

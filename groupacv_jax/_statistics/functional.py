@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Float
 
 from .._core.compiling import compiled
@@ -25,7 +26,7 @@ class Functional(AbstractDefinition):
     Its influence values, and so its plan and its error bar, come from differentiating `reduce`.
 
     Args:
-        features: A JAX function from one run's output to an array. With one output it is given
+        features: A pure JAX function from one run's output to an array. With one output it is given
             a scalar.
         reduce: A differentiable JAX function from the mean of that array to a number or an array.
 
@@ -48,17 +49,25 @@ class Functional(AbstractDefinition):
     _reduce: Callable[[Any], Any]
     #: The shapes of what the two functions give.
     _shapes: tuple[tuple[int, ...], tuple[int, ...]] = eqx.field(static=True, repr=False)
+    #: Whether `reduce` is affine. It is then applied to each run, and the statistic is a mean.
+    _affine: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, features: Callable[[Any], Any], reduce: Callable[[Any], Any]) -> None:
         for name, function in (("features", features), ("reduce", reduce)):
             if not callable(function):
                 raise ValueError(f"{name} must be a JAX function, but it is {function!r:.60}.")
         self._features, self._reduce, self._shapes = features, reduce, ((), ())
+        self._affine = False
 
     def for_outputs(self, shape: tuple[int, ...]) -> Self:
         features = _result_shape("features", self._features, shape, "one run's output")
         result = _result_shape("reduce", self._reduce, features, "the features' means")
-        return self.replaced(output_shape=shape, _shapes=(features, result))
+        affine = _is_affine(self._reduce, features)
+        return self.replaced(output_shape=shape, _shapes=(features, result), _affine=affine)
+
+    @property
+    def linear(self) -> bool:  # pyright: ignore
+        return self._affine
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,19 +84,23 @@ class Functional(AbstractDefinition):
             return self.fitted
         fitted = regressions(observed, match_spread=True)
         fitted["mapped"] = np.zeros(observed.models)
+        if not observed.count(0):
+            return fitted
         jacobian = self.checked_jacobian(self.mean_features(observed.of(0)[:, 0], 0))
+        jacobian = np.eye(self.targets) if self._affine else jacobian
         for model in range(1, observed.models):
             pair = observed.of(0, model)
             if len(pair) > 3:
                 choices = pair[:, 0], pair[:, 1], predicted(fitted, pair[:, 1], model)
-                fine, own, mapped = (self._on_host(y) @ jacobian.T for y in choices)
+                with np.errstate(all="ignore"):
+                    fine, own, mapped = (self._on_host(y) @ jacobian.T for y in choices)
                 better = _unexplained(fine, mapped) < _CLEARLY_BETTER * _unexplained(fine, own)
                 fitted["mapped"][model] = better
         return fitted
 
     def features(
         self, values: Float[Any, "samples outputs"], model: int
-    ) -> Float[Any, "samples 1 features"]:
+    ) -> Float[Any, "samples #targets features"]:
         on_host = isinstance(values, np.ndarray)
         xp, evaluate = (np, self._on_host) if on_host else (jnp, self._in_jax)
         result = evaluate(values)
@@ -102,16 +115,19 @@ class Functional(AbstractDefinition):
                 f"features gives NaN or infinity for the output {output} of model {model}. It must "
                 "be finite for every output of every model."
             )
-        return result[:, None]
+        return result[:, :, None] if self._affine else result[:, None]
 
     def reduce(self, means: Float[Any, "targets features"]) -> Float[Any, " targets"]:
+        if self._affine:
+            return means[:, 0]
         if not isinstance(means, np.ndarray):
             return _reduced(self._reduce, self._shapes[0], means)
         with jax.enable_x64(True):
             return np.asarray(_reduced(self._reduce, self._shapes[0], means))
 
     def _in_jax(self, values: Any) -> Float[Array, "samples features"]:
-        return _featured(self._features, self.output_shape, values)
+        functions = (self._features, self._reduce) if self._affine else (self._features,)
+        return _featured(functions, self.output_shape, values)
 
     def _on_host(self, values: np.ndarray) -> Float[np.ndarray, "samples features"]:
         rows = max(_PADDED_CELLS // self.outputs, 1)
@@ -122,8 +138,14 @@ class Functional(AbstractDefinition):
 
 
 @compiled
-def _featured(features: Callable[[Any], Any], shape: tuple[int, ...], values: Any) -> Array:
-    return jax.vmap(lambda y: jnp.asarray(features(y.reshape(shape)), y.dtype).ravel())(values)
+def _featured(functions: tuple[Any, ...], shape: tuple[int, ...], values: Any) -> Array:
+    def of_one_run(y: Array) -> Array:
+        y = y.reshape(shape)
+        for function in functions:
+            y = jnp.asarray(function(y), y.dtype)
+        return y.ravel()
+
+    return jax.vmap(of_one_run)(values)
 
 
 @compiled
@@ -148,6 +170,35 @@ def _result_shape(
     if result.size == 0 or jnp.iscomplexobj(result):
         raise ValueError(f"{name} must give real numbers, but it gives {result}.")
     return result.shape
+
+
+def _is_affine(reduce: Callable[[Any], Any], shape: tuple[int, ...]) -> bool:
+    """Whether the derivative is the same everywhere, and accounts for all of the function."""
+    with jax.enable_x64(True):
+        try:
+            slope = jax.make_jaxpr(_slope, static_argnums=0)(
+                lambda m: reduce(m), *np.zeros((2, *shape))
+            )
+        except Exception as error:
+            raise ValueError(
+                f"JAX cannot differentiate reduce ({str(error).partition(chr(10))[0]:.200}). Write "
+                "it with differentiable operations of jax.numpy."
+            ) from error
+        if partial_eval.dce_jaxpr(slope.jaxpr, [True])[1][0]:
+            return False
+        # Steps, as in rounding, have a constant derivative too.
+        points = np.multiply.outer([0, 0.37, -1.9, 1234.5, -7e6], np.ones(shape))
+        values, slopes = map(np.asarray, _along_rays(reduce, points))
+    return bool(np.allclose(values, values[0] + slopes, rtol=1e-9, atol=0))
+
+
+def _slope(reduce: Callable[[Any], Any], means: Any, step: Any) -> Array:
+    return jax.jvp(lambda m: jnp.asarray(reduce(m), m.dtype), (means,), (step,))[1]
+
+
+@compiled
+def _along_rays(reduce: Callable[[Any], Any], points: Any) -> tuple[Array, Array]:
+    return jax.vmap(lambda m: (jnp.asarray(reduce(m), m.dtype), _slope(reduce, m, m)))(points)
 
 
 def _unexplained(fine: np.ndarray, cheap: np.ndarray) -> float:

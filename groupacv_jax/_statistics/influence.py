@@ -25,18 +25,21 @@ class Influence(AbstractStatistic):
     To first order such a statistic is the mean of its influence values, so it is planned as one.
 
     Attributes:
-        covariances: For each target, the covariance of the models' influence values.
+        covariances: For each target, the covariance of the models' influence values. Targets
+            that are plain means may share one matrix, which goes model by model.
         definition: The statistic, with what it has fitted to the pilot.
     """
 
-    covariances: Float[Array, "targets models models"]
+    covariances: Float[Array, "blocks entries entries"]
     definition: Any
+    _width: int = eqx.field(static=True)
 
     def __init__(
-        self, covariances: Numbers, definition: Any, precision: Precision = "double"
+        self, covariances: Numbers, definition: Any, precision: Precision = "double", width: int = 1
     ) -> None:
         stack = read_numbers("covariances", covariances, float_type(precision))
         self.covariances, self.definition = jnp.asarray(stack), definition
+        self._width = width
 
     @property
     def outputs(self) -> int:
@@ -44,8 +47,8 @@ class Influence(AbstractStatistic):
 
     @property
     def _layout(self) -> Layout:
-        targets, models, _ = self.covariances.shape[-3:]
-        return Layout(models, self.covariances.dtype, blocks=targets)
+        blocks, entries, _ = self.covariances.shape[-3:]
+        return Layout(entries // self._width, self.covariances.dtype, blocks, self._width)
 
     def _blocks(self) -> Blocks:
         return Blocks(self.covariances)

@@ -14,6 +14,9 @@ Fitted = dict[str, Any]
 _DIRECT_RUNS = 10
 #: A line through fewer points leaves too little to measure its residual by.
 _LEAST_RUNS = 4
+#: With this share of model 0's spread as noise, rounding does not decide on which side of a
+#: threshold a duplicate model's prediction lies.
+_LEAST_NOISE = 1e-6
 
 
 def namespace(*arrays: Any) -> Any:
@@ -89,6 +92,7 @@ def regressions(observed: Observed, *, match_spread: bool = False) -> Fitted:
         xx, xy, yy = (x * x).sum(axis=0), (x * y).sum(axis=0), (y * y).sum(axis=0)
         slope = xy / np.where(xx > 0, xx, np.inf)
         residual = (((y - slope * x) ** 2).sum(axis=0) + unseen) / (n - 3)
+        residual += _LEAST_NOISE**2 * yy / n
         if match_spread:
             slope = np.where(xy < 0, -1, 1) * np.sqrt(yy / np.where(xx > 0, xx, np.inf))
         fitted["centre"][model], fitted["level"][model] = centre, level
@@ -103,7 +107,17 @@ def predicted(
     fitted: Fitted, values: Float[Any, "samples outputs"], model: int
 ) -> Float[Any, "samples outputs"]:
     """Model 0's outputs, as one model's `values` predict them."""
-    if model == 0:
-        return values
     centre, level, slope = (fitted[name][model][None] for name in ("centre", "level", "slope"))
     return level + slope * (values - centre)
+
+
+def centred_regressions(observed: Observed) -> Fitted:
+    """Lines that give every model the spread of model 0, about a common centre near zero.
+
+    They suit features that are powers, as raw powers cancel badly.
+    """
+    fitted = regressions(observed, match_spread=True)
+    centre = exact_mean(observed.of(0)[:, 0])
+    fitted["centre"][0] = centre
+    fitted["level"][1:] = np.where(fitted["slope"][1:] != 0, fitted["level"][1:] - centre, 0)
+    return fitted

@@ -31,8 +31,8 @@ _PRIOR_MISSES = 1.0
 _GRID_ERRORS = 4.5
 #: but no more than this on the scale of normal scores.
 _WIDEST_GRID = 2.5
-#: Its points are a quarter of a standard error apart, or for a field, where time counts, one.
-_GRID_POINTS, _FIELD_GRID_POINTS, _FIELD = 33, 11, 256
+#: Its points are half a standard error apart, or for a field, where time counts, about one.
+_GRID_POINTS, _FIELD_GRID_POINTS, _FIELD = 19, 9, 256
 
 
 class _AbstractTail(AbstractDefinition):

@@ -1,9 +1,10 @@
-"""Pictures of plans, ensembles and comparisons. They need matplotlib: the `plot` extra.
+"""Pictures of plans, ensembles and estimates. They need matplotlib: the `plot` extra.
 
 Each function draws on `ax`, or on a new figure of a fitting size, and returns the axes.
 """
 
 from ._correlations import correlations
+from ._estimates import distribution, sobol_indices
 from ._performance import comparison, ratio_histogram, variance_against_budget
 from ._plan import plan
 from ._tree import recursion_tree
@@ -11,8 +12,10 @@ from ._tree import recursion_tree
 __all__ = [
     "comparison",
     "correlations",
+    "distribution",
     "plan",
     "ratio_histogram",
     "recursion_tree",
+    "sobol_indices",
     "variance_against_budget",
 ]

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import groupacv_jax as gacv
 
@@ -27,6 +30,10 @@ STATISTICS = {
     "both": lambda: gacv.MeanAndVariance.from_pilot(
         PILOT, known_means={1: [0.0, 0.0]}, known_variances={2: np.eye(2)}
     ),
+    "sd": lambda: gacv.StandardDeviation().from_pilot(PILOT),
+    "probability": lambda: gacv.Probability(below=[0.0, 0.1]).from_pilot(PILOT[..., 0]),
+    "quantile": lambda: gacv.Quantile(0.7).from_pilot(PILOT),
+    "cvar": lambda: gacv.CVaR([0.7]).from_pilot(PILOT[..., 0], precision="single"),
     "single": lambda: gacv.Mean(ONE.covariance, precision="single"),
 }
 ESTIMATORS = {
@@ -86,6 +93,58 @@ def test_every_statistic_survives(name, path):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_survives(name, whole, path):
     assert_survives(plan_for(ESTIMATORS[name](), whole), path)
+
+
+@given(
+    factor=arrays(float, (3, 4), elements=st.floats(-1, 1).map(lambda x: round(x, 9))),
+    scales=arrays(float, 3, elements=st.floats(1e-60, 1e60)),
+    costs=arrays(float, 3, elements=st.floats(1e-300, 1e300)),
+    known=st.dictionaries(st.integers(1, 2), st.floats(allow_nan=False, allow_infinity=False)),
+    bound=st.floats(allow_nan=False),
+)
+def test_any_numbers_survive(tmp_path_factory, factor, scales, costs, known, bound):
+    root = factor * scales[:, None]
+    estimator = gacv.MLBLUE(gacv.Mean(root @ root.T, known_means=known), costs, GROUPS)
+    path = tmp_path_factory.getbasetemp() / "drawn.json"
+    assert_survives(plan_for(estimator, lower_bound=np.array(bound)), path)
+
+
+@given(
+    pilot=arrays(float, (8, 3), elements=st.integers(-9, 9).map(lambda x: x / 7)),
+    level=st.floats(0.01, 0.99),
+    kind=st.sampled_from([gacv.Quantile, gacv.CVaR, lambda t: gacv.Probability(above=t)]),
+)
+def test_any_pilot_s_moments_survive(tmp_path_factory, pilot, level, kind):
+    estimator = gacv.MLBLUE(kind(level).from_pilot(pilot), COSTS, GROUPS)
+    assert_survives(plan_for(estimator), tmp_path_factory.getbasetemp() / "drawn.json")
+
+
+def test_a_functional_s_plan_runs_with_its_functions_beside_it(path):
+    statistic = gacv.Functional(lambda y: jnp.stack([y, y**2]), lambda m: m[1] / m[0])
+    x = np.random.default_rng(1).random((30, 1))
+    moments = statistic.from_pilot(np.column_stack([model(x) for model in ONE.models]))
+    plan = plan_for(gacv.MLBLUE(moments, COSTS, GROUPS))
+    gacv.save_plan(plan, path)
+
+    def run(plan, **options):
+        return gacv.estimate(ONE.models, ONE.sampler, plan=plan, key=jax.random.key(0), **options)
+
+    assert run(gacv.load_plan(path), statistic=statistic).value == run(plan).value
+    with pytest.raises(ValueError, match="Give statistic beside plan"):
+        run(gacv.load_plan(path))
+    with pytest.raises(ValueError, match="plan is for Functional"):
+        run(gacv.load_plan(path), statistic=gacv.CVaR(0.9))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [('"Quantile"', '"eval"'), ('"noise"', '"din"'), ("0.7}", "[0.7, 0.8]}")]
+)
+def test_damaged_influence_values_are_named(path, old, new):
+    gacv.save_plan(plan_for(gacv.MLBLUE(STATISTICS["quantile"](), COSTS, GROUPS)), path)
+    assert json.loads(path.read_text())["version"] == 2 and old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(ValueError, match="damaged"):
+        gacv.load_plan(path)
 
 
 def test_no_built_in_estimator_is_left_out():

@@ -1,0 +1,42 @@
+"""A small version of benchmarks/intervals.py.
+
+Each bound on misses is passed by 95% intervals with a chance above 99%. Intervals that hold only
+85% of the time fail each with a chance above 80%, and those that hold 90% fail the pooled one.
+"""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.intervals import Row, plain_squared_error, run, wilson_width
+
+
+def assert_held(held):
+    assert np.count_nonzero(~held) <= stats.binom.ppf(0.99, np.size(held), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("ensemble", "widest"),
+    [("tied events", 0.75), ("nested events", 0.75), ("unrelated events", 1.25)],
+)
+def test_rare_events_are_held_by_intervals_that_are_not_merely_wide(ensemble, widest):
+    outcome = run(Row(ensemble, "mean", (200, 5000, 10_000)), 120)
+    assert_held(outcome.held)
+    assert np.median(outcome.widths) <= widest * wilson_width(200, 0.02)
+
+
+def test_every_statistic_is_held_and_beats_monte_carlo():
+    held = []
+    for statistic in ("sd", "probability 0.1", "quantile 0.9", "cvar 0.9"):
+        rows = [Row(ensemble, statistic, (70, 200, 1000)) for ensemble in ("lognormal", "jump")]
+        outcomes = [run(row, 55) for row in rows]
+        for row, outcome in zip(rows, outcomes, strict=True):
+            assert np.mean(outcome.errors**2) < plain_squared_error(row, 1000), row
+        held.append(np.concatenate([outcome.held for outcome in outcomes]))
+        assert_held(held[-1])
+    assert_held(np.array(held))
+
+
+def test_a_heavy_tail_s_variance_is_held():
+    # Student's intervals hold 80% of these.
+    assert run(Row("lognormal", "variance", (50, 300, 2000)), 250).held.mean() >= 0.88

@@ -1,0 +1,77 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import groupacv_jax as gacv
+from benchmarks.intervals import ishigami, ishigami_indices, plain_ishigami
+from groupacv_jax._study.sobol import _Columns
+
+MODELS = [ishigami(7, 0.1), ishigami(6.65, 0.105), ishigami(8.4, 0.08)]
+OPTIONS = {"costs": [1, 0.05, 0.01], "budget": 2000.0}
+
+
+def sampler(key, n):
+    return jax.random.uniform(key, (n, 3), minval=-np.pi, maxval=np.pi)
+
+
+def test_ishigami_s_indices_are_held_and_every_run_is_counted():
+    runs = np.zeros(3, int)
+
+    def counted(index):
+        def model(x):
+            runs[index] += len(x)
+            return MODELS[index](x)
+
+        return model
+
+    models, truth = [counted(index) for index in range(3)], ishigami_indices(7, 0.1)
+    results = [
+        gacv.sobol_indices(models, sampler, key=jax.random.key(s), **OPTIONS) for s in range(6)
+    ]
+    assert runs.tolist() == sum(result.evaluations for result in results).tolist()
+    for result in results:
+        assert 1990 < result.cost == pytest.approx(result.evaluations @ OPTIONS["costs"])
+        assert result.cost <= 2000 and np.all(abs(result.value - truth) < 4 * result.standard_error)
+    errors = np.array([result.value - truth for result in results])
+    claimed = np.mean([result.standard_error**2 for result in results])
+    assert 0.4 * claimed < np.mean(errors**2) < plain_ishigami(200) / 20
+    assert "total index of input 2: " in repr(results[0])
+
+
+def test_named_inputs_and_one_without_effect():
+    def draw(key, n):
+        z = jax.random.normal(key, (n, 3))
+        return {"load": z[:, 0], "wall": z[:, 1:]}
+
+    models = [lambda x, a=a: 1e6 + a * x["load"] + x["wall"][:, 0] for a in (2, 2.1, 2.5)]
+    result = gacv.sobol_indices(models, draw, key=jax.random.key(0), **OPTIONS)
+    assert result.value == pytest.approx(np.tile([0.8, 0.2, 0], (2, 1)), abs=0.04)
+    assert result.targets[:3] == tuple(
+        f"first-order index of {x}" for x in ("load", "wall[0]", "wall[1]")
+    )
+
+
+def test_a_frame_keeps_its_columns_and_types():
+    frame = pd.DataFrame({"cells": [10, 20], "angle": [0.5, 0.25]})
+    columns = _Columns(frame)
+    assert columns.names == ("cells", "angle")
+    pd.testing.assert_frame_equal(columns.inputs(columns.table(frame)), frame)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"statistic": gacv.Mean}, "statistic would have no effect"),
+        ({"sampler": 3}, "sampler must be a function"),
+        ({"sampler": lambda key, n: np.zeros(5)}, "a row for each sample"),
+        ({"sampler": lambda key, n: np.random.default_rng(0).random((n, 3))}, "same inputs"),
+        ({"costs": [1, 0.1]}, "costs has the wrong length"),
+        ({"budget": 10.0}, "sample of sobol_indices is 5 runs"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        gacv.sobol_indices(
+            MODELS, key=jax.random.key(0), **({"sampler": sampler} | OPTIONS | options)
+        )
