@@ -1,26 +1,36 @@
-"""`allocate`: from an estimator and a budget, or a target, to a plan."""
+"""`allocate`, and the road that every plan takes.
+
+Read the request, screen it, let the estimator's family descend, finish and round, attach the
+derivatives, and present the plan.
+"""
 
 import functools
 from collections.abc import Iterable
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array
 
-from .._core.compiling import compiled
+from .._core.batch import select
+from .._core.compiling import compiled, is_concrete
+from .._core.errors import InputError
 from .._core.inputs import Numbers, float_type, is_traced
+from .._core.tolerances import tolerances
 from .._estimators.base import AbstractEstimator, AbstractSampled, read_costs
-from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import read_groups
-from .._estimators.trees import AbstractTree
-from . import convex, nonconvex, scalar
-from .arguments import PerModel, read_method, read_request, screen_request
-from .derivatives import Solver, with_derivatives
-from .plan import Plan, Solution, make_plan
+from . import independent, overlapping
+from .arguments import PerModel, read_method, read_request
+from .derivatives import with_derivatives, without_derivatives
+from .monte_carlo import monte_carlo_plan
+from .plan import Plan, make_plan
 from .request import Method, Objective, Request
-from .status import Status, earliest, from_fault, has_plan, unless
+from .scope import Scope
+from .screening import screen
+from .solution import Solution, found_no_plan
+from .status import Status, earliest, explain, has_plan, when
 
 
 def allocate(
@@ -64,7 +74,7 @@ def allocate(
     """
     _check_estimator(estimator)
     request = read_request(
-        estimator,
+        Scope.of(estimator),
         budget=budget,
         target_variance=target_variance,
         objective=objective,
@@ -75,15 +85,13 @@ def allocate(
         incompatible=incompatible,
         integer=integer,
     )
-    method = read_method(optimizer, steps, polish)
-    small = isinstance(estimator, MLBLUE) and _is_small(estimator) and method == Method()
-    return or_raise((_allocate_small if small else _allocate)(estimator, request, method))
+    return or_raise(plan_for(estimator, request, read_method(optimizer, steps, polish)))
 
 
 def or_raise(plan: Plan) -> Plan:
     """Turn a concrete plan's bad input into an error."""
     if not is_traced(plan.status) and not has_plan(jax.device_get(plan.status)):
-        raise ValueError(Status[plan.status])
+        raise InputError(explain(plan.status))
     return plan
 
 
@@ -100,65 +108,62 @@ def _check_estimator(estimator: AbstractEstimator) -> None:
         float_type("double")
 
 
-def _is_small(estimator: MLBLUE) -> bool:
-    """Whether solving takes milliseconds, so that the caller waits only for the compiler."""
-    return estimator.statistic.width == 1 and len(estimator.groups) < 64
+def plan_for(estimator: AbstractEstimator, request: Request, method: Method) -> Plan:
+    """The plan for a request that has been read. Bad input shows in its status."""
+    layout, family = (
+        estimator._layout,
+        independent if isinstance(estimator, MLBLUE) else overlapping,
+    )
+    # Solving then takes milliseconds, so the caller waits only for the compiler.
+    small = layout.targets == 1 and estimator.num_counts < 64 and method.is_default
+    solution = family.solve(*without_derivatives((estimator, request)), method, quickly=small)
+    return present(estimator, request, solution)
 
 
-def _plan(estimator: AbstractEstimator, request: Request, method: Method) -> Plan:
-    return solve_with(functools.partial(_dispatch, method=method), estimator, request)
+def present(
+    estimator: AbstractEstimator, request: Request, solution: Solution, plain: Any = True
+) -> Plan:
+    """The end of every plan's road. `plain` says whether plain Monte Carlo is allowed."""
+    # Under a transformation the steps stay apart, so that only the last two are transformed.
+    steps = _compiled_steps if is_concrete(estimator, request, solution) else _steps
+    return steps(estimator, request, solution, plain)
 
 
-_allocate, _allocate_small = compiled(_plan), compiled(_plan, quickly=True)
+def _steps(estimator: AbstractEstimator, request: Request, solution: Solution, plain: Any) -> Plan:
+    solution = _vetted(*without_derivatives((estimator, request)), solution, plain)
+    return _make_plan(estimator, request, with_derivatives(estimator, request, solution))
 
 
-def _dispatch(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:
-    if isinstance(estimator, MLBLUE) and scalar.applies(estimator, request):
-        return scalar.solve(estimator, request, method)
-    estimator, status = prepare(estimator)
-    if isinstance(estimator, MLBLUE):
-        return with_status(convex.solve(estimator, request, method), status)
-    return with_status(nonconvex.solve(estimator, request, method), status)
+_compiled_steps, _make_plan = compiled(_steps, quickly=True), compiled(make_plan)
 
 
-def prepare(estimator: AbstractEstimator) -> tuple[AbstractEstimator, Status]:
-    """Check the moments and the tree once. Faulty ones are replaced by harmless stand-ins."""
-    if isinstance(estimator, EnsembleACV):
-        member, status = prepare(estimator.member)
-        return eqx.tree_at(lambda e: e.member, estimator, member), status
-    estimator, status = estimator._prepared(), Status.ok
-    if isinstance(estimator, AbstractSampled):
-        fault = estimator.statistic.moments().fault
-        status = from_fault(fault)
-        estimator = eqx.tree_at(lambda e: e.statistic.fault, estimator, jnp.zeros_like(fault))
-    if isinstance(estimator, AbstractTree):
-        is_tree = estimator._is_tree
-        status = earliest(status, unless(~is_tree, Status.bad_parents))
-        parents = jnp.where(is_tree, estimator.parents, 0)
-        estimator = eqx.tree_at(lambda e: e.parents, estimator, parents)
-    return estimator, status
+@functools.partial(compiled, quickly=True)
+def _vetted(
+    estimator: AbstractEstimator, request: Request, solution: Solution, plain: Any
+) -> Solution:
+    estimator, request, status = screen(estimator, request)
+    if request.integer and isinstance(estimator, AbstractSampled) and estimator._plain is not None:
+        solution = _no_worse_than_monte_carlo(estimator, request, solution, plain)
+    return solution._replace(status=earliest(status, solution.status))
 
 
-def with_status(solution: Solution, status: Status) -> Solution:
-    """`solution` with `status` taking precedence over its own."""
-    return eqx.tree_at(lambda s: s.status, solution, earliest(status, solution.status))
+def _no_worse_than_monte_carlo(
+    estimator: AbstractSampled, request: Request, solution: Solution, allowed: Any
+) -> Solution:
+    assert estimator._plain is not None
+    counts, covariance, score = monte_carlo_plan(estimator, estimator._plain, request)
 
+    def beats(counts: Array, covariance: Array) -> Array:
+        cost = jnp.sum(estimator._evaluations(counts) * estimator.costs)
+        margin = 4 * tolerances(cost.dtype).summation
+        return allowed & (score < request.score(covariance, cost) - margin)
 
-def screen(
-    estimator: AbstractEstimator, request: Request
-) -> tuple[AbstractEstimator, Request, Status]:
-    """Replace bad costs and a bad request by stand-ins, so that no solver meets NaN."""
-    costs = jnp.asarray(estimator.costs)
-    bad_costs = ~jnp.all(jnp.isfinite(costs) & (costs > 0))
-    if isinstance(estimator, AbstractSampled):
-        estimator = eqx.tree_at(lambda e: e.costs, estimator, jnp.where(bad_costs, 1, costs))
-    status = screen_request(request, estimator)
-    request = jax.tree.map(lambda value: jnp.where(status == Status.ok, value, 1), request)
-    return estimator, request, earliest(unless(bad_costs, Status.bad_costs), status)
-
-
-def solve_with(solve: Solver, estimator: AbstractEstimator, request: Request) -> Plan:
-    """Screen the input, solve, attach the derivatives, and present the plan."""
-    screened, request, status = screen(estimator, request)
-    solution = with_status(with_derivatives(solve, screened, request), status)
-    return make_plan(estimator, request, solution)
+    # A solver that found no plan has only missed this one.
+    missed = (score < jnp.inf) & allowed & found_no_plan(solution.status)
+    whole, relaxed = solution[:2], solution[2:4]
+    return Solution(
+        *select(missed | beats(*whole), (counts, covariance), whole),
+        *select(missed | beats(*relaxed), (counts, covariance), relaxed),
+        solution.lower_bound,
+        when(missed, Status.not_converged, solution.status),
+    )

@@ -1,26 +1,24 @@
-"""Checking the arguments of `allocate`: errors where they are concrete, a status where traced."""
+"""Reading the arguments of a plan into a `Request`. Their values are judged by `rules`."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._core.inputs import Numbers, is_traced, read_integer, read_numbers
-from .._estimators.base import AbstractEstimator, AbstractSampled
-from .._estimators.grouped import MLBLUE
-from .._estimators.groups import Groups, read_index_sets
-from .conflicts import check_conflicts, check_logdet, screen_conflicts
+from .._core.errors import InputError
+from .._core.inputs import Numbers, read_integer, read_numbers
+from .._estimators.groups import read_index_sets
 from .request import Method, Objective, Request
-from .status import Status, earliest, unless
+from .rules import enforce
+from .scope import Scope
 
 PerModel = Mapping[int, Numbers] | Numbers | None
-Values = np.ndarray | Array
 
 
 def read_request(
-    estimator: AbstractEstimator,
+    scope: Scope,
     *,
     budget: Numbers | None = None,
     target_variance: Numbers | None = None,
@@ -34,104 +32,91 @@ def read_request(
 ) -> Request:
     """The arguments of `allocate`, refusing whatever is concrete and bad."""
     if (budget is None) == (target_variance is None):
-        raise ValueError(
-            f"Give exactly one of budget and target_variance, not "
-            f"{'neither' if budget is None else 'both'}: budget for the most precise plan at that "
-            "cost, or target_variance for the cheapest plan of that precision."
+        raise InputError(
+            "Give exactly one of {budget} and {target_variance}, not {given}: {budget} for the "
+            "most precise plan at that cost, or {target_variance} for the cheapest plan of that "
+            "precision.",
+            given="neither" if budget is None else "both",
         )
-    if not isinstance(objective, str) or objective not in get_args(Objective):
-        raise ValueError(f'objective must be "trace", "logdet" or "max", not {objective!r:.60}.')
-    target = _read_target(target_variance, objective, estimator)
+    _check_objective(objective, scope)
+    target = None if target_variance is None else _read_target(target_variance, scope)
     if target is not None and target.ndim and (target_weights is not None or objective == "logdet"):
-        raise ValueError(
-            "target_variance bounds each target's own variance here, so target_weights and "
-            'objective="logdet" would have no effect. Leave them out, or give one number as '
-            "target_variance to bound the objective."
+        raise InputError(
+            "{target_variance} bounds each target's own variance here, so {target_weights} and "
+            '{objective="logdet"} would have no effect. Leave them out, or give one number as '
+            "{target_variance} to bound the objective."
         )
-    apart = estimator.statistic._apart if isinstance(estimator, AbstractSampled) else ()
+    models = scope.layout.models
     request = Request(
-        None if budget is None else _read_budget(budget, estimator),
+        None if budget is None else _read_budget(budget, scope),
         target,
-        _read_weights(target_weights, estimator),
-        _read_limit("min_evaluations", min_evaluations, estimator, integer),
-        _read_limit("max_evaluations", max_evaluations, estimator, integer),
-        _read_paid(paid, estimator, integer),
+        _read_weights(target_weights, scope),
+        _read_limit("min_evaluations", min_evaluations, scope, integer),
+        _read_limit("max_evaluations", max_evaluations, scope, integer),
+        _read_paid(paid, scope),
         objective,
-        tuple(sorted({*_read_pairs(incompatible, len(estimator.costs)), *apart})),
+        _read_pairs(
+            incompatible, () if scope.statistic is None else scope.statistic._apart, models
+        ),
         bool(integer),
+        tuple(sorted({0, *_named(min_evaluations, models), *_named(max_evaluations, models)})),
     )
-    check_logdet(estimator, request)
-    check_conflicts(estimator, request)
-    return request.as_arrays()
+    enforce(scope, request)
+    return jax.tree.map(jax.device_put, request)
 
 
-def _targets(estimator: AbstractEstimator) -> int:
-    return estimator.statistic.width if isinstance(estimator, AbstractSampled) else 1
+def _check_objective(objective: Any, scope: Scope) -> None:
+    if not isinstance(objective, str) or objective not in get_args(Objective):
+        text = '{objective} must be "trace", "logdet" or "max", not {given!r:.60}.'
+        raise InputError(text, given=objective)
+    if objective == "logdet" and scope.layout.blocks > 1:
+        raise InputError(
+            '{objective="logdet"} needs the covariance across targets, which Mean.per_output and '
+            "other statistics that treat each target alone lack. Give it with Mean(covariance, "
+            'outputs), or use {objective="trace"} or "max".'
+        )
 
 
-def _read_budget(budget: Numbers, estimator: AbstractEstimator) -> Any:
-    value = read_numbers("budget", budget, estimator._dtype)
+def _read_budget(budget: Numbers, scope: Scope) -> Any:
+    value = read_numbers("budget", budget, scope.layout.dtype)
     if value.shape != ():
         raise ValueError(
             f"budget must be one number, but its shape is {value.shape}. For several budgets use "
             "sweep or jax.vmap."
         )
-    if isinstance(value, np.ndarray):
-        if not np.isfinite(value):
-            raise ValueError(f"budget is {value}. Give a finite number, in the units of costs.")
-        one_run = 0.0 if is_traced(estimator.costs) else np.asarray(estimator.costs)[0]
-        if value < one_run or value <= 0:
-            raise ValueError(
-                f"budget is {value:g}, below the cost of one run of model 0"
-                f"{f', {one_run:g}' if one_run else ''}. Raise the budget, which is in the units "
-                "of costs."
-            )
     return value
 
 
-def _bad_target(target: Values, objective: Objective, xp: Any) -> Any:
-    """Infinity leaves one target of several free. Only a log determinant can be negative."""
-    none_finite = ~xp.any(xp.isfinite(target))
-    return none_finite if objective == "logdet" else none_finite | ~xp.all(target > 0)
+def _wrong_shape(name: str, shape: tuple[int, ...], scope: Scope, remedy: str) -> InputError:
+    return InputError(
+        f"{{{name}}} has shape {shape}, but the statistic has {scope.layout.targets} target(s), in "
+        f"the order of the plan's variances. {remedy}"
+    )
 
 
-def _read_target(given: Numbers | None, objective: Objective, estimator: AbstractEstimator) -> Any:
-    if given is None:
-        return None
-    target, targets = read_numbers("target_variance", given, estimator._dtype), _targets(estimator)
-    if target.shape not in ((), (targets,)):
-        raise ValueError(
-            f"target_variance has shape {target.shape}, but the statistic has {targets} "
-            "target(s): its means, then the lower triangle of its covariance. Give one bound for "
-            "each (inf for none), or one number to bound the objective."
-        )
-    if isinstance(target, np.ndarray) and _bad_target(target, objective, np):
-        raise ValueError(
-            f"target_variance is {target}, which no plan can aim at. Give a positive, finite "
-            "number: the square of the standard error that you need."
-        )
+def _read_target(given: Numbers, scope: Scope) -> Any:
+    target = read_numbers("target_variance", given, scope.layout.dtype)
+    if target.shape not in ((), (scope.layout.targets,)):
+        remedy = "Give one bound for each (inf for none), or one number to bound the objective."
+        raise _wrong_shape("target_variance", target.shape, scope, remedy)
     return target
 
 
-def _bad_weights(weights: Values, xp: Any) -> Any:
-    return ~(xp.all(xp.isfinite(weights) & (weights >= 0)) & xp.any(weights > 0))
-
-
-def _read_weights(given: Numbers | None, estimator: AbstractEstimator) -> Any:
-    targets = _targets(estimator)
+def _read_weights(given: Numbers | None, scope: Scope) -> Any:
+    targets = scope.layout.targets
     given = np.ones(targets) if given is None else given
-    weights = read_numbers("target_weights", given, estimator._dtype)
+    weights = read_numbers("target_weights", given, scope.layout.dtype)
     if weights.shape != (targets,) and (weights.shape, targets) != ((), 1):
-        raise ValueError(
-            f"target_weights has shape {weights.shape}, but the statistic has {targets} "
-            "target(s): its means, then the lower triangle of its covariance. Give one weight each."
-        )
-    if isinstance(weights, np.ndarray) and _bad_weights(weights, np):
-        raise ValueError(
-            f"target_weights is {weights}. Weights must be finite and not negative, and one at "
-            "least must be positive. Use 0 for a target that is only to be reported."
-        )
+        raise _wrong_shape("target_weights", weights.shape, scope, "Give one weight each.")
     return weights.reshape(targets)
+
+
+def _is_absent(given: Any) -> bool:
+    return given is None or (isinstance(given, Mapping) and not given)
+
+
+def _named(limit: PerModel, models: int) -> Iterable[int]:
+    return map(int, limit) if isinstance(limit, Mapping) else range(0 if limit is None else models)
 
 
 def _from_mapping(name: str, given: Mapping[int, Numbers], size: int, default: float) -> list[Any]:
@@ -148,104 +133,69 @@ def _from_mapping(name: str, given: Mapping[int, Numbers], size: int, default: f
     return values
 
 
-def _read_limit(name: str, given: PerModel, estimator: AbstractEstimator, integer: bool) -> Any:
-    if given is None or (isinstance(given, Mapping) and not given):
+def _read_limit(name: str, given: PerModel, scope: Scope, integer: bool) -> Any:
+    if _is_absent(given):
         return None
-    models, upper = len(estimator.costs), name == "max_evaluations"
+    models, upper = scope.layout.models, name == "max_evaluations"
     default = np.inf if upper else 0.0
     if isinstance(given, Mapping):
         given = _from_mapping(name, given, models, default)
     if isinstance(given, list | tuple):
         given = [default if runs is None else runs for runs in given]
-    limit = read_numbers(name, given, estimator._dtype)
+    limit = read_numbers(name, given, scope.layout.dtype)
     if limit.shape != (models,):
         raise ValueError(
             f"{name} has shape {limit.shape}, but there are {models} models. Give one number per "
             "model, or name the models, as in {0: 10}."
         )
     xp = np if isinstance(limit, np.ndarray) else jnp
-    if xp is np:
-        for model in np.flatnonzero(~((limit >= 0) & (upper | np.isfinite(limit))))[:1]:
-            raise ValueError(
-                f"{name}[{model}] is {limit[model]}, which is no number of runs. Give a number "
-                f"that is not negative, or {default:g} for no limit."
-            )
-    if not integer:
-        return limit
-    return xp.floor(limit) if upper else xp.where(limit < 0, limit, xp.ceil(limit))
+    whole = xp.floor(limit) if upper else xp.ceil(limit)
+    return xp.where(limit < 0, limit, whole) if integer else limit
 
 
-def _paid_index(key: Any, estimator: AbstractEstimator) -> Any:
+def _paid_index(key: Any, scope: Scope) -> Any:
     if not isinstance(key, tuple):
         return key
-    if not isinstance(estimator, MLBLUE):
+    if scope.overlapping is not None:
         raise ValueError(
             f"paid names the group {key}, but only MLBLUE has a count for each set of models. "
-            f"Give one number for each of this {type(estimator).__name__}'s counts."
+            f"Give one number for each of this {type(scope.overlapping).__name__}'s counts."
         )
-    for index, group in enumerate(estimator.groups):
+    for index, group in enumerate(scope.groups or ()):
         if sorted(group) == sorted(key):
             return index
     raise ValueError(f"paid names the group {key}, which the estimator lacks. Add it to groups.")
 
 
-def _read_paid(given: Any, estimator: AbstractEstimator, integer: bool) -> Any:
-    if given is None or (isinstance(given, Mapping) and not given):
+def _read_paid(given: Any, scope: Scope) -> Any:
+    if _is_absent(given):
         return None
-    size = estimator.num_counts
+    size = scope.num_counts
     if isinstance(given, Mapping):
-        by_index = {_paid_index(key, estimator): count for key, count in given.items()}
+        by_index = {_paid_index(key, scope): count for key, count in given.items()}
         if len(by_index) < len(given):
             raise ValueError("paid names one group twice. Add its samples up under one key.")
         given = _from_mapping("paid", by_index, size, 0.0)
-    paid = read_numbers("paid", given, estimator._dtype)
+    paid = read_numbers("paid", given, scope.layout.dtype)
     if paid.shape != (size,):
         raise ValueError(
-            f"paid has shape {paid.shape}, but this {type(estimator).__name__} takes {size} "
-            "counts. Give the counts that have been run, like an earlier plan's `counts`."
+            f"paid has shape {paid.shape}, but this estimator takes {size} counts. Give the counts "
+            "that have been run, like an earlier plan's `counts`."
         )
-    if isinstance(paid, np.ndarray):
-        for k in np.flatnonzero(_bad_counts(paid, integer, np))[:1]:
-            raise ValueError(
-                f"paid[{k}] is {paid[k]}, which is no number of samples. Give a "
-                f"{'whole' if integer else 'finite'} number that is not negative."
-            )
     return paid
 
 
-def _bad_counts(paid: Values, integer: bool, xp: Any) -> Any:
-    bad = ~(xp.isfinite(paid) & (paid >= 0))
-    return bad | (paid != xp.round(paid)) if integer else bad
-
-
-def _read_pairs(given: Any, models: int) -> tuple[tuple[int, int], ...]:
+def _read_pairs(given: Any, apart: Iterable[Any], models: int) -> tuple[tuple[int, int], ...]:
+    """The caller's pairs, and those that the statistic keeps `apart` for want of their moments."""
     given = () if given is None else tuple(given) if isinstance(given, Iterable) else (given,)
-    pairs: Groups = read_index_sets("incompatible", given, "model") if given else ()
+    pairs = read_index_sets("incompatible", given, "model") if given else ()
     for k, pair in enumerate(pairs):
         if len(pair) != 2 or max(pair) >= models:
             raise ValueError(
                 f"incompatible[{k}] = {pair} is not a pair of the {models} models. Give two "
                 f"different indices from 0 to {models - 1}, as in [(1, 2)]."
             )
-    return tuple(sorted({(min(pair), max(pair)) for pair in pairs}))
-
-
-def screen_request(request: Request, estimator: AbstractEstimator | None = None) -> Status:
-    """The status of a request whose values may be traced, and of its conflicts with `estimator`."""
-    bad, status = _bad_weights(request.target_weights, jnp), Status.ok
-    if request.budget is not None:
-        bad |= ~jnp.isfinite(request.budget)
-        status = unless(request.budget <= 0, Status.budget_too_small)
-    if request.target_variance is not None:
-        bad |= _bad_target(request.target_variance, request.objective, jnp)
-    if request.min_evaluations is not None:
-        bad |= jnp.any(_bad_counts(request.min_evaluations, False, jnp))
-    if request.max_evaluations is not None:
-        bad |= ~jnp.all(request.max_evaluations >= 0)
-    if request.paid is not None:
-        bad |= jnp.any(_bad_counts(request.paid, request.integer, jnp))
-    status = unless(bad, Status.bad_request, status)
-    return status if estimator is None else earliest(status, screen_conflicts(estimator, request))
+    return tuple(sorted({(min(pair), max(pair)) for pair in (*pairs, *apart)}))
 
 
 def read_method(optimizer: Any, steps: int | None, polish: bool) -> Method:

@@ -2,13 +2,16 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Real
 
 from .._core.linalg import matmul
+from .._core.tolerances import tolerances
 from .._estimators.base import AbstractEstimator, AbstractSampled, variances
 from .report import describe
 from .request import Request
-from .status import Status, earliest, has_plan, unless
+from .solution import Solution
+from .status import Status, has_plan, when
 
 
 class Plan(eqx.Module):
@@ -47,28 +50,14 @@ class Plan(eqx.Module):
         return describe(self)
 
 
-class Solution(eqx.Module):
-    """What a solver returns. Without `request.integer`, the whole plan is the relaxed one."""
-
-    counts: Float[Array, " counts"]
-    covariance: Float[Array, "targets targets"]
-    relaxed_counts: Float[Array, " counts"]
-    relaxed_covariance: Float[Array, "targets targets"]
-    lower_bound: Float[Array, ""] | None
-    status: Status
-
-
 def make_plan(estimator: AbstractEstimator, request: Request, solution: Solution) -> Plan:
     """Present a solution, blanking it if its status says that the input was bad."""
     counts, status = solution.counts, solution.status
     dtype = counts.dtype
-    if isinstance(estimator, AbstractSampled):
-        evaluations = estimator._evaluations(counts)
-    else:
-        evaluations = jnp.asarray(estimator.evaluations(counts), dtype)
+    evaluations, limits = estimator._evaluations(counts), tolerances(dtype)
     if request.integer:
-        uncountable = has_plan(status) & (jnp.max(evaluations) > 2 / jnp.finfo(dtype).eps)
-        status = earliest(unless(uncountable, Status.budget_too_large), status)
+        uncountable = has_plan(status) & (jnp.max(evaluations) > 2 / limits.eps)
+        status = when(uncountable, Status.budget_too_large, status)
     valid = has_plan(status)
     costs = jnp.where(valid, jnp.asarray(estimator.costs, dtype), 1)
     counts, evaluations = jnp.where(valid, counts, 0), jnp.where(valid, evaluations, 0)
@@ -76,7 +65,7 @@ def make_plan(estimator: AbstractEstimator, request: Request, solution: Solution
     if request.budget is not None:
         # Summed in another order, a cost that equals the budget can come out an ulp above it.
         excess = cost - request.budget
-        rounding = (excess > 0) & (excess <= 4 * jnp.finfo(dtype).eps * request.budget)
+        rounding = (excess > 0) & (excess <= limits.summation * request.budget)
         cost = jnp.where(rounding, request.budget, cost)
     if request.integer:
         whole = jnp.int64 if dtype == jnp.float64 else jnp.int32
@@ -84,19 +73,32 @@ def make_plan(estimator: AbstractEstimator, request: Request, solution: Solution
         if isinstance(estimator, AbstractSampled):
             evaluations = jnp.round(evaluations).astype(whole)
 
+    covariance, relaxed_covariance = solution.covariance, solution.relaxed_covariance
+    if request.budget is None:
+        covariance, relaxed_covariance = (
+            _on_target(request, x) for x in (covariance, relaxed_covariance)
+        )
+
     def or_nan(value: Array) -> Array:
         return jnp.where(valid, value, jnp.nan)
 
     return Plan(
         counts=counts,
         evaluations=evaluations,
-        variance=or_nan(variances(solution.covariance[None])),
+        variance=or_nan(variances(covariance)),
         cost=or_nan(cost),
         relaxed_counts=or_nan(solution.relaxed_counts),
-        relaxed_variance=or_nan(variances(solution.relaxed_covariance[None])),
-        objective=or_nan(cost if request.budget is None else request.score(solution.covariance)),
+        relaxed_variance=or_nan(variances(relaxed_covariance)),
+        objective=or_nan(request.objective_at(covariance, cost)),
         lower_bound=None if solution.lower_bound is None else or_nan(solution.lower_bound),
         ok=status == Status.ok,
         status=status,
         estimator=estimator,
     )
+
+
+def _on_target(request: Request, covariance: Array) -> Array:
+    """A covariance that meets its target but for rounding error is not reported above it."""
+    excess = lax.stop_gradient(request.log_variance(covariance))
+    rounding = 16 * tolerances(excess.dtype).summation
+    return covariance * jnp.where(jnp.abs(excess) < rounding, 1 - excess - rounding / 8, 1)

@@ -1,7 +1,7 @@
 """A plan as text that a person can act on."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from .._estimators.base import AbstractSampled, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.trees import AbstractTree
 from .._statistics.base import AbstractStatistic
+from .monte_carlo import monte_carlo_covariance
 from .status import Status, has_plan
-
-if TYPE_CHECKING:
-    from .plan import Plan
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
@@ -28,9 +26,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
 
 def monte_carlo_variance(statistic: AbstractStatistic, runs: float) -> np.ndarray:
     """Each target's variance from `runs` runs of model 0 alone."""
-    first, second, *_ = statistic._blocks()
-    per_run = np.asarray(first) + (0 if second is None else np.asarray(second) / (runs - 1))
-    return np.diagonal(per_run, axis1=1, axis2=2)[:, : statistic._layout.width].ravel() / runs
+    covariance = np.asarray(monte_carlo_covariance(statistic, runs))
+    return np.diagonal(covariance, axis1=1, axis2=2).ravel()
 
 
 def _count(value: float) -> str:
@@ -41,7 +38,7 @@ def _numbers(values: np.ndarray, digits: int = 4) -> str:
     return ", ".join(f"{value:.{digits}g}" for value in np.atleast_1d(values))
 
 
-def _what_to_run(plan: "Plan") -> list[str]:
+def _what_to_run(plan: Any) -> list[str]:
     estimator, counts = plan.estimator, np.asarray(plan.counts)
     costs, cost = np.asarray(estimator.costs), float(plan.cost)
     if isinstance(estimator, MLBLUE):
@@ -59,7 +56,7 @@ def _what_to_run(plan: "Plan") -> list[str]:
     return table(("run together", "fresh samples", "of cost"), rows)
 
 
-def _runs_per_model(plan: "Plan") -> list[str]:
+def _runs_per_model(plan: Any) -> list[str]:
     runs, costs = np.asarray(plan.evaluations), np.asarray(plan.estimator.costs)
     shares = runs * costs / float(plan.cost)
     rows = [
@@ -69,7 +66,7 @@ def _runs_per_model(plan: "Plan") -> list[str]:
     return table(("model", "cost per run", "runs", "of cost"), rows)
 
 
-def _quality(plan: "Plan") -> list[str]:
+def _quality(plan: Any) -> list[str]:
     estimator, variance = plan.estimator, np.asarray(plan.variance)
     rows = {"variance": _numbers(variance), "standard error": _numbers(np.sqrt(variance))}
     if isinstance(estimator, AbstractSampled) and np.all(variance > 0):
@@ -94,7 +91,7 @@ def _quality(plan: "Plan") -> list[str]:
     return [f"{label.ljust(width)}  {text}" for label, text in rows.items()]
 
 
-def describe(plan: "Plan") -> str:
+def describe(plan: Any) -> str:
     name = type(plan.estimator).__name__
     if is_traced(plan) or not hasattr(plan.ok, "dtype") or plan.ok.dtype != bool:
         return f"Plan for {name} (traced)"

@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .batch import short_program
 from .inputs import is_traced
+from .sharding import within_mesh
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -42,20 +44,44 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.int32(0)))
 
 
+def is_concrete(*values: Any) -> bool:
+    """Whether a function of these values would run at once, outside any transformation."""
+    return not (is_traced(values) or is_staging())
+
+
 def compiled(
-    function: Callable[_Arguments, _Result], *, quickly: bool = False
+    function: Callable[_Arguments, _Result], *, quickly: bool = False, solver: bool = False
 ) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit`. Only an outermost `jit` may have options, so a nested call has none.
 
-    `quickly` halves the compiling and doubles the run time, which suits a single small problem.
+    With `quickly` it takes a fraction of the time to compile and several times as long to run,
+    which suits a single small problem. A `solver` shares out a sharded batch itself.
     """
     jit: Any = eqx.filter_jit  # It passes further keywords on to `jax.jit`.
     nested = jit(function)
-    outermost = functools.cache(lambda: jit(function, compiler_options=compiler_options(quickly)))
+
+    @functools.wraps(function)
+    def short(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        token = short_program.set(True)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            short_program.reset(token)
+
+    @functools.cache
+    def outermost() -> Callable[_Arguments, _Result]:
+        return jit(short if quickly else function, compiler_options=compiler_options(quickly))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        inside = is_traced((args, kwargs)) or is_staging()
-        return (nested if inside else outermost())(*args, **kwargs)
+        if is_concrete(args, kwargs):
+            return outermost()(*args, **kwargs)
+        return within_mesh(lambda args, kwargs: nested(*args, **kwargs), (args, kwargs), not solver)
 
     return call
+
+
+def compiled_solver(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """`compiled` for a solver, with `quickly` as a keyword of each call."""
+    both = {quickly: compiled(function, quickly=quickly, solver=True) for quickly in (False, True)}
+    return lambda *arguments, quickly: both[quickly](*arguments)

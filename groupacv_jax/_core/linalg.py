@@ -1,33 +1,21 @@
-"""Factorisations for small, nearly singular covariances.
+"""Factorisations for small, nearly singular matrices. Any batch axes come last.
 
 They are loops of array operations, not LAPACK calls, which are slow on batches of tiny matrices
 and return NaN where a pivot vanishes.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from .batch import contract, pick, positions
+from .tolerances import tolerances
 
-class Tolerances(NamedTuple):
-    """What counts as rounding error, on the scale of correlations."""
-
-    asymmetry: float
-    indefiniteness: float
-    #: The smallest eigenvalue that is told apart from zero.
-    resolution: float
-
-
-def tolerances(dtype: Any) -> Tolerances:
-    # Double precision leaves room for moments that were once stored in single precision.
-    if np.dtype(dtype) == np.float64:
-        return Tolerances(asymmetry=1e-5, indefiniteness=1e-6, resolution=2e-13)
-    return Tolerances(asymmetry=1e-4, indefiniteness=1e-4, resolution=2e-6)
+#: From this size on LAPACK is much faster than elimination.
+_LAPACK_SIZE = 128
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -35,39 +23,74 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-class Cholesky(NamedTuple):
-    lower: Float[Array, "n n"]
-    inverse: Float[Array, "n n"]
-    complete: Bool[Array, ""]
+def product(a: Float[Array, "i k *batch"], b: Float[Array, "k j *batch"]) -> Array:
+    """The matrix product over the first two axes."""
+    return contract(a[:, :, None], b[None], 1)
 
 
-def cholesky(matrix: Float[Array, "n n"], resolution: float) -> Cholesky:
-    """The Cholesky factor of a matrix whose diagonal is near one, and the factor's inverse.
+def identity_like(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
+    index = positions(len(matrix), matrix.ndim)
+    return jnp.broadcast_to(index == index.swapaxes(0, 1), matrix.shape).astype(matrix.dtype)
+
+
+def diagonal(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n *batch"]:
+    return matrix.reshape(-1, *matrix.shape[2:])[:: len(matrix) + 1]
+
+
+def cholesky(matrix: Float[Array, "n n *batch"], resolution: float = 0.0) -> tuple[Array, Array]:
+    """The lower Cholesky factor of a matrix whose diagonal is near one, and the factor's inverse.
 
     Pivot j is the variance of a combination x of the first j variables. Where that is below
-    `resolution * |x|²` it is rounding error: the variable is left out, its column of `lower` and
-    row of `inverse` are zero, and `complete` is false.
+    `resolution * |x|²` it is rounding error, and the variable is left out: its column of the factor
+    and its row of the inverse are zero.
     """
-    n = matrix.shape[0]
-    index = jnp.arange(n)
+    n = len(matrix)
+    index = positions(n, matrix.ndim)
 
-    def eliminate(rows: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = rows[j]
-        kept = row[j] > resolution * jnp.sum(row[n:] ** 2)
-        row = jnp.where(kept, row * lax.rsqrt(jnp.where(kept, row[j], 1)), 0)
-        return rows - jnp.outer(jnp.where(index > j, row[:n], 0), row), (row, kept)
+    def eliminate(j: int, rows: Array) -> Array:
+        row = pick(rows, j)
+        kept = pick(row, j) > resolution * jnp.sum(row[n:] ** 2, axis=0)
+        row = jnp.where(kept[None], row / jnp.sqrt(jnp.where(kept, pick(row, j), 1))[None], 0)
+        below = jnp.where(index > j, row[:n, None] * row[None], 0)
+        return jnp.where(index == j, row[None], rows - below)
 
-    augmented = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
-    _, (rows, kept) = lax.scan(eliminate, augmented, index)
-    return Cholesky(jnp.tril(rows[:, :n].T), rows[:, n:], jnp.all(kept))
+    rows = lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, identity_like(matrix)], axis=1))
+    return jnp.where(index >= index.swapaxes(0, 1), rows[:, :n].swapaxes(0, 1), 0), rows[:, n:]
 
 
-def solve_semidefinite(
+def solve(
+    matrix: Float[Array, "n n *batch"], right: Float[Array, "n columns *batch"]
+) -> Float[Array, "n columns *batch"]:
+    """Solve a consistent semidefinite system, leaving out the pivots that are rounding error."""
+    n, negligible = len(matrix), 16 * tolerances(matrix.dtype).eps
+    if n >= _LAPACK_SIZE:
+        return _solve_large(matrix, right, n * negligible / 16)
+    index, least = positions(n, matrix.ndim), negligible * diagonal(matrix)
+
+    def eliminate(j: int, rows: Array) -> Array:
+        row, column = pick(rows, j), pick(rows, j, axis=1)
+        pivot = pick(row, j)
+        row = (row / jnp.where(pivot > pick(least, j), pivot, jnp.inf)[None])[None]
+        return jnp.where(index == j, row, rows - column[:, None] * row)
+
+    # A loop, because XLA fuses written-out steps into one another and repeats their work.
+    return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], axis=1))[:, n:]
+
+
+def _solve_large(matrix: Array, right: Array, ridge: float) -> Array:
+    size = diagonal(matrix)
+    scale = jnp.where(size > 0, lax.rsqrt(size), 0)[:, None]
+    scaled = matrix * scale * scale.swapaxes(0, 1) + ridge * identity_like(matrix)
+    scaled, right = (jnp.moveaxis(x, (0, 1), (-2, -1)) for x in (scaled, scale * right))
+    solution = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(scaled), True), right)
+    return scale * jnp.moveaxis(solution, (-2, -1), (0, 1))
+
+
+def solve_implicitly(
     matrix: Float[Array, "n n"], right: Float[Array, "n columns"]
 ) -> Float[Array, "n columns"]:
     """A solution of a consistent, perhaps singular system, with implicit derivatives."""
-    resolution = 8 * float(jnp.finfo(matrix.dtype).eps)
-    inverse = cholesky(lax.stop_gradient(matrix), resolution).inverse
+    inverse = cholesky(lax.stop_gradient(matrix), 8 * tolerances(matrix.dtype).eps)[1]
     return lax.custom_linear_solve(
         lambda x: matmul(matrix, x),
         right,
@@ -76,52 +99,43 @@ def solve_semidefinite(
     )
 
 
-def least_shift(correlation: Float[Array, "n n"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """What to add to the diagonal to make it safely definite, and whether rounding explains it.
+def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a matrix that need not be definite, by elimination with row pivoting."""
 
-    The shift is zero for any matrix that the precision resolves. Otherwise it gives each model a
-    trace of independent noise. That treats duplicates correctly: their difference becomes known,
-    almost exactly, when they share a sample, and not before.
-    """
-    correlation = lax.stop_gradient(correlation)
-    limits = tolerances(correlation.dtype)
-    identity = jnp.eye(len(correlation), dtype=correlation.dtype)
+    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, unused = state
+        pivot = jnp.argmax(jnp.where(unused, jnp.abs(rows[:, j]), -1))
+        row = jnp.where(rows[pivot, j] == 0, 0, rows[pivot] / rows[pivot, j])
+        is_pivot = jnp.arange(n) == pivot
+        rows = jnp.where(is_pivot[:, None], row[None], rows - jnp.outer(rows[:, j], row))
+        return (rows, unused & ~is_pivot), pivot
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = next_shift(state[0])
-        return shift, cholesky(correlation + shift * identity, limits.resolution / 2).complete
-
-    return lax.while_loop(
-        lambda state: ~state[1] & (state[0] < limits.indefiniteness),
-        attempt,
-        (jnp.asarray(-1, correlation.dtype), jnp.asarray(False)),
-    )
-
-
-def next_shift(shift: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """The shifts to try, from -1: zero, the resolution, then ten times the one before."""
-    return jnp.where(shift < 0, 0, jnp.maximum(10 * shift, tolerances(shift.dtype).resolution))
+    n = len(matrix)
+    start = jnp.hstack([matrix, identity_like(matrix)]), jnp.ones(n, bool)
+    (rows, _), pivots = lax.scan(eliminate, start, jnp.arange(n))
+    return rows[pivots, n:]
 
 
 def orthonormalise(
-    rows: Float[Array, "n width"], metric: Callable[[Array], Array] = lambda row: row
-) -> tuple[Float[Array, "n width"], Float[Array, "n n"]]:
-    """Modified Gram-Schmidt: returns Q, with Q metric(Q)ᵀ = I, and X, with Q = X rows.
+    rows: Float[Array, "n width *rest"], inner: Callable[[Array, Array], Array] | None = None
+) -> tuple[Float[Array, "n width *rest"], Float[Array, "n n *rest"]]:
+    """Modified Gram-Schmidt: orthonormal rows Q, and the X with Q = X rows.
 
+    `inner(rows, row)` gives the inner products, with the axes that it sums over kept at length one.
     Zero rows stay zero. Unlike a Cholesky factor of the Gram matrix, this does not square the
     condition number.
     """
-    n, width = rows.shape
-    index = jnp.arange(n)
+    inner = inner or (lambda rows, row: contract(rows, row, 1)[:, None])
+    n, index = len(rows), positions(len(rows), rows.ndim)
 
-    def project(state: Array, j: Array) -> tuple[Array, None]:
-        products = matmul(state[:, :width], metric(state[j, :width]))
-        kept = products[j] > 0
-        inverse_norm = jnp.where(kept, lax.rsqrt(jnp.where(kept, products[j], 1)), 0)
-        unit = state[j] * inverse_norm
-        state = state - jnp.outer(jnp.where(index > j, products * inverse_norm, 0), unit)
-        return state.at[j].set(unit), None
+    def project(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        products = inner(state[0], pick(state[0], j)[None])
+        square = pick(products, j)[None]
+        square = jnp.where(square > 0, square, 1)
+        kept = jnp.where(index == j, lax.rsqrt(square), 1)
+        removed = jnp.where(index > j, products, 0) / square
+        return tuple(kept * x - removed * pick(x, j)[None] for x in state)  # pyright: ignore
 
-    augmented = jnp.concatenate([rows, jnp.eye(n, dtype=rows.dtype)], axis=1)
-    state, _ = lax.scan(jax.checkpoint(project), augmented, index)  # pyright: ignore
-    return state[:, :width], state[:, width:]
+    rest = jax.eval_shape(inner, rows, rows[:1]).shape[2:]
+    start = rows, identity_like(jnp.zeros((n, n, *rest), rows.dtype))
+    return lax.fori_loop(0, n, jax.checkpoint(project), start)  # pyright: ignore

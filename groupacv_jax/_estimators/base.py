@@ -13,7 +13,7 @@ from .._core.compiling import compiled
 from .._core.inputs import Numbers, is_traced, read_numbers
 from .._core.linalg import matmul
 from .._statistics.base import AbstractStatistic, Layout, Moments, dense
-from .groups import Groups, read_groups, stacking
+from .groups import Groups, membership, read_groups, stacking
 from .weights import Combination, best_combination, combine_any, or_nan
 
 
@@ -62,6 +62,14 @@ class AbstractEstimator(eqx.Module):
     def _layout(self) -> Layout:
         return Layout(len(self.costs), self._dtype)
 
+    @property
+    def _plain(self) -> int | None:
+        """The count that by itself gives plain Monte Carlo, if one is known to."""
+        return None
+
+    def _evaluations(self, counts: Float[Array, " counts"]) -> Float[Array, " models"]:
+        return jnp.asarray(self.evaluations(counts), counts.dtype)
+
     def _prepared(self) -> Self:
         """An equal estimator that has its moments checked already, for use inside a loop."""
         return self
@@ -70,9 +78,6 @@ class AbstractEstimator(eqx.Module):
         """The best weights and their covariance, each with a leading axis of blocks."""
         best = combine_any(jnp.asarray(self.covariance(counts)), read_groups(self.groups))
         return Combination(best.weights[None], best.covariance[None])
-
-    def _dense_covariance(self, counts: Float[Array, " counts"]) -> Array:
-        return dense(self._combine(counts).covariance, self._layout.width)
 
     def _read(self, counts: Numbers) -> Float[Array, " counts"]:
         values = read_numbers("counts", counts, self._dtype)
@@ -161,6 +166,10 @@ class AbstractSampled(AbstractEstimator):
 
     def _prepared(self) -> Self:
         return eqx.tree_at(lambda estimator: estimator.statistic, self, self.statistic.moments())
+
+    @property
+    def _holds(self) -> Bool[Array | np.ndarray, "groups models"]:
+        return membership(self.groups, self._layout.models)
 
     def _valid(self, moments: Moments) -> Bool[Array, ""]:
         return moments.fault == 0

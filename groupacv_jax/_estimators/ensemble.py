@@ -45,6 +45,10 @@ class EnsembleACV(AbstractSampled):
     def num_counts(self) -> int:
         return self.member.num_counts
 
+    @property
+    def _plain(self) -> int | None:
+        return self.member._plain
+
     def _overlap(self, counts: Float[Array, " counts"]) -> Float[Array, "groups groups"]:
         return jnp.kron(jnp.eye(self.size, dtype=counts.dtype), self.member._overlap(counts))
 

@@ -54,12 +54,15 @@ class MLBLUE(AbstractSampled):
     def num_counts(self) -> int:
         return len(self.groups)
 
+    @property
+    def _plain(self) -> int | None:
+        return self.groups.index((0,)) if (0,) in self.groups else None
+
     def _overlap(self, counts: Float[Array, " groups"]) -> Float[Array, "groups groups"]:
         return jnp.diag(counts)
 
     def _evaluations(self, counts: Float[Array, " groups"]) -> Float[Array, " models"]:
-        holds = membership(self.groups, self.statistic.num_models)
-        return matmul(counts, jnp.asarray(holds).astype(counts.dtype))
+        return matmul(counts, jnp.asarray(self._holds).astype(counts.dtype))
 
     def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
         return [(counts[k], np.array([k])) for k in np.flatnonzero(counts)]
@@ -67,7 +70,7 @@ class MLBLUE(AbstractSampled):
     def _combine(self, counts: Float[Array, " groups"]) -> Combination:
         moments = self.statistic.moments()
         members = member_table(self.groups)
-        weights, covariance = combine_independent(moments, jnp.asarray(members), counts)
+        weights, covariance = combine_independent(moments, members, counts)
         rows = np.flatnonzero(np.repeat(members >= 0, self._layout.width, axis=1))
         return or_nan(self._valid(moments), Combination(weights[:, rows], covariance))
 
@@ -93,12 +96,15 @@ class NestedGroupACV(AbstractSampled):
     def num_counts(self) -> int:
         return len(self.groups)
 
+    @property
+    def _plain(self) -> int | None:
+        return self.groups.index((0,)) if (0,) in self.groups else None
+
     def _overlap(self, counts: Float[Array, " groups"]) -> Float[Array, "groups groups"]:
         return nested_overlap(counts)
 
     def _evaluations(self, counts: Float[Array, " groups"]) -> Float[Array, " models"]:
-        holds = membership(self.groups, self.statistic.num_models)
-        return jnp.max(jnp.where(holds, counts[:, None], 0), axis=0)
+        return jnp.max(jnp.where(self._holds, counts[:, None], 0), axis=0)
 
     def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
         return nested_partition(counts)
@@ -167,11 +173,16 @@ class GroupACV(AbstractSampled):
     def _uses(self) -> np.ndarray:
         return membership(self.blocks, self.num_counts)
 
+    @property
+    def _plain(self) -> int | None:
+        others = np.array([group != (0,) for group in self.groups])
+        return next(iter(np.flatnonzero(~self._uses[others].any(axis=0)).tolist()), None)
+
     def _overlap(self, counts: Float[Array, " blocks"]) -> Float[Array, "groups groups"]:
         return block_overlap(jnp.asarray(self._uses, counts.dtype), counts)
 
     def _evaluations(self, counts: Float[Array, " blocks"]) -> Float[Array, " models"]:
-        runs_on = membership(self.groups, self.statistic.num_models).T @ self._uses
+        runs_on = np.asarray(self._holds).T @ self._uses
         return matmul(jnp.asarray(runs_on, counts.dtype), counts)
 
     def _partition(self, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:

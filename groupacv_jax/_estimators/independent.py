@@ -1,119 +1,99 @@
-"""Corollaries 7 and 8: the best weights for independent groups, without building C(m).
+"""The best weights for independent groups, and their covariance's derivatives."""
 
-Write the correlation as FFᵀ. In the coordinates v = F⁻¹u, one sample of group k gives the
-information Q_kᵀQ_k, where Q_k is an orthonormal basis of the group's rows of F. That projector is
-perfectly conditioned however nearly singular the correlation is. The covariance of the estimate is
-f (Σ m_k Q_kᵀQ_k)⁻¹ fᵀ, with f the targets' rows of F.
-"""
-
+from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from .._core.linalg import cholesky, matmul, orthonormalise
+from .._core.batch import contract
+from .._core.linalg import matmul, product
 from .._statistics.base import Moments
+from .information import Whitened, group_bases, whiten
 from .weights import Combination, unless_unobserved
 
-
-class Whitened(NamedTuple):
-    """The moments in the coordinates v."""
-
-    #: F, with a row per entry. Known entries are eliminated first, so that v starts with zeros.
-    rows: Float[Array, "entries entries"]
-    #: The second-order term. F factors its sum with the first-order one.
-    second: Float[Array, "entries entries"] | None
-    #: Each entry's standard deviation, or one where that is zero.
-    scale: Float[Array, " entries"]
-    varies: Bool[Array, " entries"]
+Members = Int[Array | np.ndarray, "groups size"]
 
 
-def whiten(moments: Moments, used: Bool[Array, " entries"]) -> Whitened:
-    """Factor the moments, with the entries that are not `used` made independent of the rest."""
-    total = moments.first if moments.second is None else moments.first + moments.second
-    varies = jnp.diagonal(total) > 0
-    scale = jnp.sqrt(jnp.where(varies, jnp.diagonal(total), 1))
-    kept = used & varies
-    order = np.argsort(~moments._layout.is_known, kind="stable")
-
-    def scaled(matrix: Array, otherwise: Array | float) -> Array:
-        matrix = matrix / scale[:, None] / scale[None]
-        return jnp.where(kept[:, None] & kept[None], matrix, otherwise)[order][:, order]
-
-    lower, inverse, _ = cholesky(scaled(total, jnp.eye(len(total), dtype=total.dtype)), 0.0)
-    second = None
-    if moments.second is not None:
-        second = matmul(inverse, matmul(scaled(moments.second, 0.0), inverse.T))
-    return Whitened(lower[np.argsort(order)], second, scale, varies)
+class _Decomposed(NamedTuple):
+    whitened: Whitened
+    #: X_k, for entries in their own units.
+    X: Float[Array, "rows rows blocks groups 1"]
+    #: The entry of each row of each group, and its samples. Padding has none.
+    entries: Int[Array, "rows groups"]
+    samples: Float[Array, "rows groups"]
+    runs: Float[Array, " entries"]
 
 
-def group_entries(members: Int[Array, "groups size"], width: int) -> Int[Array, "groups rows"]:
-    """Each group's entries, from its row of `member_table`. Padding stays negative."""
-    entries = members[:, :, None] * width + jnp.arange(width, dtype=members.dtype)[None, None]
-    return entries.reshape(len(members), -1)
-
-
-def group_basis(
-    whitened: Whitened, entries: Int[Array, " rows"], count: Float[Array, ""]
-) -> tuple[Float[Array, "rows entries"], Float[Array, "rows rows"]]:
-    """Q_k, and X_k with Q_k = X_k F_k. Only a second-order term makes them depend on `count`."""
-    rows = jnp.where(entries[:, None] >= 0, whitened.rows[entries], 0)
-    second = whitened.second
-    if second is None:
-        return orthonormalise(rows)
-    # One sample's covariance is first + second / (m − 1), and F factors first + second.
-    excess = 1 - 1 / (jnp.where(count > 1, count, 2) - 1)
-    return orthonormalise(rows, lambda row: row - excess * matmul(second, row))
+def _decompose(moments: Moments, members: Members, counts: Float[Array, " groups"]) -> _Decomposed:
+    layout, factor = moments._layout, moments.factor
+    entries = (
+        members.T[:, None] * layout.width + np.arange(layout.width, dtype=np.int32)[None, :, None]
+    )
+    present = jnp.asarray(entries.reshape(-1, len(members)) >= 0)
+    entries = jnp.where(present, entries.reshape(present.shape), 0)
+    counts = moments.usable(counts)
+    samples = jnp.where(present, counts[None], 0)
+    runs = jnp.zeros(layout.entries, counts.dtype).at[entries].add(samples)
+    # The first samples of a model say nothing of the others, which matters for an empty group's
+    # derivative.
+    present &= ((runs > 0) | layout.is_known)[entries]
+    rows = jnp.where(present[:, None, None, :, None], jnp.moveaxis(factor.rows[entries], 1, 3), 0)
+    Q, X = group_bases(factor, rows, counts[:, None])
+    whitened = whiten(layout, factor, Q, counts[:, None], runs[:: layout.width, None] <= 0)
+    scale = jnp.where(factor.scale > 0, factor.scale, jnp.inf)[entries].swapaxes(1, 2)
+    return _Decomposed(whitened, X / scale[None], entries, samples, runs)
 
 
 def combine_independent(
-    moments: Moments, members: Int[Array, "groups size"], counts: Float[Array, " groups"]
+    moments: Moments, members: Members, counts: Float[Array, " groups"]
 ) -> Combination:
-    """The best combination, with `size · width` rows of weights per group, padding included.
-
-    `members` is a `member_table`. It may be traced, so a solver can pass a few groups of many.
-    """
-    each = eqx.filter_vmap(lambda one: _combine_block(one, members, counts))
-    return each(by_block(moments))
-
-
-def by_block(moments: Moments) -> Moments:
-    """`moments` with a fault for each block, so that `vmap` maps over the blocks."""
-    faults = jnp.broadcast_to(moments.fault, len(moments.first))
-    return eqx.tree_at(lambda m: m.fault, moments, faults)
-
-
-def _combine_block(
-    moments: Moments, members: Int[Array, "groups size"], counts: Float[Array, " groups"]
-) -> Combination:
-    targets, known = moments._layout.width, moments._layout.is_known
-    size, free = len(known), int(known.sum())
-    entries = group_entries(members, targets)
-    counts = moments.usable(counts)
-    flat = jnp.where(entries >= 0, entries, 0).ravel()
-    samples = jnp.where(entries >= 0, counts[:, None], 0).ravel()
-    runs = jnp.zeros(size, counts.dtype).at[flat].add(samples)
-    used = (runs > 0) | known
-
-    whitened = whiten(moments, used)
-    Q, X = jax.vmap(group_basis, (None, 0, 0))(whitened, entries, counts)
-    # An unused entry gets one imaginary sample. It is independent of the rest, so nothing changes.
-    design = jnp.concatenate([Q.reshape(-1, size), whitened.rows])[:, free:]
-    repeats = jnp.concatenate([samples, (~used).astype(counts.dtype)])
-    columns, inverse = orthonormalise(design.T, lambda column: repeats * column)
-    root = matmul(inverse, whitened.rows[:targets, free:].T)
-    scale = whitened.scale[:targets]
-    deviation = root * jnp.where(whitened.varies[:targets], scale, 0)[None]
-
+    """The best combination, with `size · width` rows of weights per group, padding included."""
+    layout = moments._layout
+    whitened, X, entries, samples, runs = _decompose(moments, members, counts)
     # Equation (41): β_k = m_k Σ_k⁻¹ u_k = m_k X_kᵀ Q_k v.
-    projected = matmul(columns.T, root)[: len(flat)].reshape(*entries.shape, targets)
-    weights = matmul(X.mT, projected).reshape(-1, targets) * samples[:, None]
-    weights = weights * scale[None] / whitened.scale[flat][:, None]
+    seen = contract(whitened.Z[:, :, None], whitened.root[:, None, :, :, None], 0)
+    weights = product(X.swapaxes(0, 1), seen)[..., 0] * samples[:, None, None]
+    weights = weights.transpose(3, 0, 2, 1).reshape(-1, layout.blocks, layout.width)
     # Any error in Rβ = e⁰ is multiplied by the models' means, so spread it over the samples.
-    total = jnp.zeros((size, targets), counts.dtype).at[flat].add(weights)
-    error = jnp.where(known[:, None], 0, jnp.eye(size, targets, dtype=counts.dtype) - total)
-    weights += error[flat] * (samples / jnp.where(runs > 0, runs, 1)[flat])[:, None]
-    return unless_unobserved(Combination(weights, matmul(deviation.T, deviation)), runs[0] > 0)
+    flat, share = entries.T.ravel(), (samples / jnp.where(runs > 0, runs, 1)[entries]).T.ravel()
+    total = jnp.zeros((layout.entries, *weights.shape[1:]), counts.dtype).at[flat].add(weights)
+    wanted = jnp.eye(layout.entries, layout.width, dtype=counts.dtype)[:, None]
+    error = jnp.where(layout.is_known[:, None, None], 0, wanted - total)
+    weights = (weights + error[flat] * share[:, None, None]).swapaxes(0, 1)
+    return unless_unobserved(Combination(weights, whitened.covariance[..., 0]), runs[0] > 0)
+
+
+def expand(
+    moments: Moments, members: Members, counts: Float[Array, " groups"]
+) -> Callable[[Moments, Array], Float[Array, "blocks width width"]]:
+    """The estimate's covariance as a function, to be evaluated only at these moments and counts.
+
+    Differentiating factorisations twice is slow to compile and to run. Here they are held fixed.
+    Every matrix to invert is then the identity plus a change that is zero in value, and the first
+    terms of the Neumann series give its derivatives exactly, to third order.
+    """
+    whitened, X, entries, _, _ = _decompose(*lax.stop_gradient((moments, members, counts)))
+    Z, X = (x[..., 0].transpose(2, 3, 0, 1) for x in (whitened.Z, X))
+    root, entries = whitened.root[..., 0].transpose(2, 0, 1), entries.T
+
+    def on_groups(matrix: Array) -> Array:
+        return matmul(X, matmul(matrix[:, entries[:, :, None], entries[:, None]], X.mT))
+
+    def between_inverse(side: Array, matrix: Array) -> Array:
+        """sideᵀ matrix⁻¹ side, where the matrix is the identity in value."""
+        change = matrix - lax.stop_gradient(matrix)
+        once = matmul(change, side)
+        return matmul(side.mT, side - once) + matmul(once.mT, once - matmul(change, once))
+
+    def covariance(moments: Moments, m: Array) -> Array:
+        one_sample = on_groups(moments.first)
+        if moments.second is not None:
+            pairs = (jnp.where(m > 1, m, 2) - 1)[None, :, None, None]
+            one_sample += on_groups(moments.second) / pairs
+        each = between_inverse(Z.mT, one_sample) * moments.usable(m)[None, :, None, None]
+        return between_inverse(root, jnp.sum(each, axis=1))
+
+    return covariance

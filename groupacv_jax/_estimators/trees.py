@@ -64,6 +64,10 @@ class AbstractTree(AbstractSampled):
         return self.statistic.num_models
 
     @property
+    def _plain(self) -> int:
+        return 0
+
+    @property
     def _models(self) -> np.ndarray:
         """The model of each group."""
         return (np.arange(2 * self.num_counts - 1) + 1) // 2

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.compiling import compiled
 from .._core.inputs import Numbers, Precision, float_type, read_numbers
-from .._core.linalg import matmul, solve_semidefinite
+from .._core.linalg import matmul, solve_implicitly
 from .._statistics.checks import check_covariance, check_square, repair
 from .groups import Groups, read_groups, stacking
 
@@ -48,7 +48,7 @@ def best_combination(
     D = scale[:, None] * (jnp.eye(len(rows), dtype=C.dtype) - references[entry])
     start = references[:targets].T
     DC = matmul(D, C)
-    weights = start - matmul(D.T, solve_semidefinite(matmul(DC, D.T), matmul(DC, start)))
+    weights = start - matmul(D.T, solve_implicitly(matmul(DC, D.T), matmul(DC, start)))
     return weighted(weights, C, jnp.all(jnp.any(is_reference[:targets], axis=1)))
 
 
@@ -62,7 +62,8 @@ def weighted(
 
 def unless_unobserved(combination: Combination, observed: Bool[Array, ""]) -> Combination:
     weights, covariance = combination
-    infinite = jnp.diag(jnp.full(len(covariance), jnp.inf, covariance.dtype))
+    infinite = np.diag(np.full(covariance.shape[-1], np.inf, covariance.dtype))
+    infinite = jnp.broadcast_to(infinite, covariance.shape)
     return Combination(jnp.where(observed, weights, 0), jnp.where(observed, covariance, infinite))
 
 

@@ -1,12 +1,13 @@
 """Table 1 of the parametric ACV paper, as unions of sets of recursion trees.
 
-Each set, or *shelf*, is searched on its own and in the same way whatever the algorithm. So an
-algorithm that has all of another's shelves cannot do worse than it, even after rounding.
+Each set, or *family*, is searched on its own and in the same way whatever the algorithm. So an
+algorithm that has all of another's families cannot do worse than it, even after rounding.
 """
 
 import math
 from typing import Literal, NamedTuple
 
+from .._core.errors import InputError
 from .._estimators.trees import GIS, GMF, GRD
 
 Shape = Literal["star", "chain", "kl", "shallow", "deep"]
@@ -26,7 +27,7 @@ class Trees(NamedTuple):
     closed_form: bool = False
 
 
-class Shelf(NamedTuple):
+class TreeFamily(NamedTuple):
     trees: Trees
     #: False for the trees on all the models, True for those on every smaller set with model 0.
     subsets: bool
@@ -73,8 +74,10 @@ _MOST_MODELS_FOR_FALLBACK = 12
 
 def read_algorithm(name: str) -> str:
     if not isinstance(name, str) or name.lower() not in ALGORITHMS:
-        raise ValueError(
-            f"algorithm {name!r:.60} is unknown. Choose one of {', '.join(ALGORITHMS)}."
+        raise InputError(
+            "{algorithm} {name!r:.60} is unknown. Choose one of {names}.",
+            name=name,
+            names=", ".join(ALGORITHMS),
         )
     return name.lower()
 
@@ -84,10 +87,12 @@ def has_fallback(name: str, models: int) -> bool:
     return name == "mfmc" and models <= _MOST_MODELS_FOR_FALLBACK
 
 
-def shelves(name: str, models: int, select_models: bool) -> list[Shelf]:
+def families(name: str, models: int, select_models: bool) -> list[TreeFamily]:
     kinds = (False, True) if select_models or has_fallback(name, models) else (False,)
-    every = [Shelf(trees, subsets) for trees in TREE_ALGORITHMS[name].trees for subsets in kinds]
-    return [shelf for shelf in every if shelf_size(shelf, models)]
+    every = [
+        TreeFamily(trees, subsets) for trees in TREE_ALGORITHMS[name].trees for subsets in kinds
+    ]
+    return [family for family in every if family_size(family, models)]
 
 
 def _count(shape: Shape, cheap: int) -> int:
@@ -100,14 +105,14 @@ def _count(shape: Shape, cheap: int) -> int:
     return shallow if shape == "shallow" else (cheap + 1) ** max(cheap - 1, 0) - shallow - 1
 
 
-def shelf_size(shelf: Shelf, models: int) -> int:
-    sizes = range(models - 1) if shelf.subsets else [models - 1]
-    return sum(math.comb(models - 1, k) * _count(shelf.trees.shape, k) for k in sizes)
+def family_size(family: TreeFamily, models: int) -> int:
+    sizes = range(models - 1) if family.subsets else [models - 1]
+    return sum(math.comb(models - 1, k) * _count(family.trees.shape, k) for k in sizes)
 
 
 def search_size(name: str, models: int, select_models: bool) -> int:
     """How many trees a search tries."""
-    return sum(shelf_size(shelf, models) for shelf in shelves(name, models, select_models))
+    return sum(family_size(family, models) for family in families(name, models, select_models))
 
 
 def check_size(name: str, models: int, select_models: bool, limit: int) -> None:
@@ -118,7 +123,7 @@ def check_size(name: str, models: int, select_models: bool, limit: int) -> None:
     most = max(n for n in range(1, models) if search_size(name, n, select_models) <= limit)
     choices = [f"at most {most} models"]
     if select_models and search_size(name, models, False) <= limit:
-        choices.append("select_models=False")
+        choices.append("{select_models=False}")
     sizes = {
         other: search_size(other, models, select_models)
         for other, algorithm in TREE_ALGORITHMS.items()
@@ -126,8 +131,8 @@ def check_size(name: str, models: int, select_models: bool, limit: int) -> None:
         and algorithm.estimator is TREE_ALGORITHMS[name].estimator
     }
     smaller = [other for other in sizes if sizes[other] <= limit]
-    choices.append(f'algorithm="{max(smaller, key=sizes.__getitem__, default="mlblue")}"')
-    raise ValueError(
+    choices.append(f'{{algorithm="{max(smaller, key=sizes.__getitem__, default="mlblue")}"}}')
+    raise InputError(
         f"{name} on {models} models is too large: it has {size:,} trees, and the limit is "
         f"{limit:,}. Use {', or '.join(choices)}."
     )

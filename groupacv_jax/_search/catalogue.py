@@ -1,4 +1,4 @@
-"""The trees on some shelves, and the counts to start from, as tables that a compiled loop reads."""
+"""The trees of some families and the counts to start from, as tables for a compiled loop."""
 
 import functools
 import itertools
@@ -7,47 +7,35 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from .._allocation.nonconvex.starts import scattered
+from .._allocation.overlapping.alternation import Alternation
+from .._allocation.overlapping.explore import scattered
 from .._statistics.base import Moments, dense
-from .algorithms import Shape, Shelf
+from .algorithms import Shape, TreeFamily
 
-#: The candidates in a chunk, which are improved side by side.
-LANES = 32
+BATCH = Alternation.batch
 #: Tables are padded to these sizes, so that most searches on L models share one compilation.
-_SHELVES, _CHUNKS = 12, 256
-#: A shelf with kinks gets about this many candidates, if it has fewer trees.
+_FAMILIES, _BATCHES = 12, 256
+#: A family with kinks gets about this many candidates, if it has fewer trees.
 _CANDIDATES = 128
 _FEWEST_STARTS = 3
 _SORTINGS = ("given", "cost", "correlation")
 
 
-class Catalogue(NamedTuple):
-    """Candidates, each a tree and a start, with the models numbered in their shelf's sorting."""
+class CandidateTable(NamedTuple):
+    """Candidates, each a tree and a start, with the models numbered in their family's sorting."""
 
     #: Each model's parent, or -1 if it is left out. Model 0 is its own.
-    parents: Int[Array, "chunks models lanes"]
+    parents: Int[Array, "batches models batch"]
     #: Eight times the logarithm of the counts to start from.
-    starts: Int[Array, "chunks models lanes"]
-    num_shelves: Int[Array, ""]
-    first_chunk: Int[Array, " shelves"]
-    num_chunks: Int[Array, " shelves"]
-    sorting: Int[Array, " shelves"]
-    ordered: Bool[Array, " shelves"]
-    unit_weights: Bool[Array, " shelves"]
-    closed_form: Bool[Array, " shelves"]
-
-
-class Found(NamedTuple):
-    """The best plan on each shelf, with the models numbered as the caller has them."""
-
-    parents: Int[Array, "shelves models"]
-    counts: Float[Array, "shelves models"]
-    relaxed_counts: Float[Array, "shelves models"]
-    #: The logarithm of the objective, or `INFEASIBLE` and more without a valid plan.
-    rank: Float[Array, " shelves"]
-    converged: Bool[Array, " shelves"]
+    starts: Int[Array, "batches models batch"]
+    num_families: Int[Array, ""]
+    first_batch: Int[Array, " families"]
+    num_batches: Int[Array, " families"]
+    sorting: Int[Array, " families"]
+    ordered: Bool[Array, " families"]
+    unit_weights: Bool[Array, " families"]
 
 
 def sortings(moments: Moments, costs: Array) -> Int[Array, "sortings models"]:
@@ -99,10 +87,10 @@ def trees_of(shape: Shape, models: int) -> Int[np.ndarray, "trees models"]:
     return np.array(rows, np.int8).reshape(-1, models)
 
 
-def shelf_trees(shelf: Shelf, models: int) -> Int[np.ndarray, "trees models"]:
+def family_trees(family: TreeFamily, models: int) -> Int[np.ndarray, "trees models"]:
     parts = []
-    for size in range(models - 1) if shelf.subsets else [models - 1]:
-        trees = trees_of(shelf.trees.shape, size + 1)
+    for size in range(models - 1) if family.subsets else [models - 1]:
+        trees = trees_of(family.trees.shape, size + 1)
         for others in itertools.combinations(range(1, models), size):
             members = np.array([0, *others], np.int8)
             parts.append(np.full((len(trees), models), -1, np.int8))
@@ -117,16 +105,18 @@ def _with_descendants(marked: np.ndarray, parents: np.ndarray) -> np.ndarray:
     return marked
 
 
-def _starts(parents: np.ndarray, shelf: Shelf, kinks: bool) -> Int[np.ndarray, "starts trees L"]:
+def _starts(
+    parents: np.ndarray, family: TreeFamily, kinks: bool
+) -> Int[np.ndarray, "starts trees L"]:
     """Without kinks the problem is convex. With them, a start is above all an order of counts."""
     trees, models = parents.shape
     index, spacing = np.arange(models), min(1.0, 12 / models)
-    if not kinks or shelf.trees.closed_form:
+    if not kinks or family.trees.closed_form:
         return np.broadcast_to((8 * spacing * index).astype(np.int8), (1, trees, models))
-    number = max((LANES if shelf.trees.ordered else _CANDIDATES) // trees, _FEWEST_STARTS)
+    number = max((BATCH if family.trees.ordered else _CANDIDATES) // trees, _FEWEST_STARTS)
     noise = scattered(number, 2 * models)[:, None] + scattered(trees, 2 * models)[None] ** 2
     noise, parking = np.split(noise.astype(np.float32) % 1, 2, axis=2)
-    if shelf.trees.ordered:
+    if family.trees.ordered:
         steps = np.where(index > 0, 0.1 + 3 * noise**3, 0)
         steps[0] = index > 0
         logs = np.cumsum(steps, axis=2)
@@ -145,53 +135,38 @@ def _starts(parents: np.ndarray, shelf: Shelf, kinks: bool) -> Int[np.ndarray, "
     return np.where(_with_descendants(parked, parents), -8, logs).astype(np.int8)
 
 
-def _chunks(rows: np.ndarray) -> Int[np.ndarray, "chunks models lanes"]:
-    count = -(-len(rows) // LANES)
-    # Neighbouring trees are alike. In one chunk they take different lanes, so all can survive.
-    return np.resize(rows, (count, LANES, rows.shape[1])).transpose(0, 2, 1)
+def _batches(rows: np.ndarray) -> Int[np.ndarray, "batches models batch"]:
+    count = -(-len(rows) // BATCH)
+    # Neighbouring trees are alike. In one batch they take different places, so all can survive.
+    return np.resize(rows, (count, BATCH, rows.shape[1])).transpose(0, 2, 1)
 
 
 @functools.lru_cache(maxsize=32)
-def catalogue(shelves: tuple[Shelf, ...], models: int, kinks: bool) -> Catalogue:
+def candidate_table(families: tuple[TreeFamily, ...], models: int, kinks: bool) -> CandidateTable:
     parents, starts = [], []
-    for shelf in shelves:
-        trees = shelf_trees(shelf, models)
-        logs = _starts(trees, shelf, kinks)
-        parents.append(_chunks(np.repeat(trees, len(logs), axis=0)))
-        starts.append(_chunks(logs.transpose(1, 0, 2).reshape(-1, models)))
+    for family in families:
+        trees = family_trees(family, models)
+        logs = _starts(trees, family, kinks)
+        parents.append(_batches(np.repeat(trees, len(logs), axis=0)))
+        starts.append(_batches(logs.transpose(1, 0, 2).reshape(-1, models)))
 
     def table(parts: list[np.ndarray]) -> np.ndarray:
         joined = np.concatenate(parts)
-        return np.pad(joined, ((0, -len(joined) % _CHUNKS), (0, 0), (0, 0)))
+        return np.pad(joined, ((0, -len(joined) % _BATCHES), (0, 0), (0, 0)))
 
     def column(values: list, dtype: type) -> np.ndarray:
-        return np.pad(np.array(values, dtype), (0, _SHELVES - len(values)))
+        return np.pad(np.array(values, dtype), (0, _FAMILIES - len(values)))
 
     lengths = [len(part) for part in parents]
     tables = (
         table(parents),
         table(starts),
-        np.int32(len(shelves)),
+        np.int32(len(families)),
         column(np.cumsum([0, *lengths[:-1]]).tolist(), np.int32),
         column(lengths, np.int32),
-        column([_SORTINGS.index(shelf.trees.sorting) for shelf in shelves], np.int32),
-        column([shelf.trees.ordered for shelf in shelves], bool),
-        column([shelf.trees.unit_weights for shelf in shelves], bool),
-        column([shelf.trees.closed_form for shelf in shelves], bool),
+        column([_SORTINGS.index(family.trees.sorting) for family in families], np.int32),
+        column([family.trees.ordered for family in families], bool),
+        column([family.trees.unit_weights for family in families], bool),
     )
     with jax.ensure_compile_time_eval():
-        return Catalogue(*map(jnp.asarray, tables))
-
-
-def renumber(found: Found, orders: Int[Array, "shelves models"]) -> Found:
-    """From each shelf's sorting to the caller's numbers. A model that is left out hangs on 0."""
-
-    def one(found: Found, order: Array) -> Found:
-        place, used = jnp.argsort(order), found.parents >= 0
-        return found._replace(
-            parents=order[jnp.maximum(found.parents, 0)][place],
-            counts=jnp.where(used, found.counts, 0)[place],
-            relaxed_counts=jnp.where(used, found.relaxed_counts, 0)[place],
-        )
-
-    return jax.vmap(one)(found, orders)
+        return CandidateTable(*map(jnp.asarray, tables))

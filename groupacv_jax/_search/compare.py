@@ -7,17 +7,21 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._allocation.arguments import PerModel
+from .._allocation.arguments import PerModel, read_request
 from .._allocation.plan import Plan
 from .._allocation.report import monte_carlo_variance, table
-from .._allocation.request import Objective, Request
-from .._allocation.status import Status, has_plan
+from .._allocation.request import Method, Objective, Request
+from .._allocation.status import explain, has_plan
+from .._core.errors import Message, Wording
 from .._core.inputs import Numbers, is_traced
 from .._estimators.base import AbstractSampled
 from .._estimators.trees import AbstractTree
 from .._statistics.base import AbstractStatistic
 from .algorithms import ALGORITHMS, read_algorithm
-from .search import Flag, search_each
+from .search import Flag, read_scope, search_each
+
+#: With so few, the searches take less time than compiling them does.
+_FEW_MODELS = 6
 
 
 class Row(NamedTuple):
@@ -53,7 +57,7 @@ class Comparison(eqx.Module):
     plans: dict[str, Plan]
     floor: Float[Array, ""] | None
     _request: Request
-    _reasons: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _reasons: tuple[tuple[str, Message], ...] = eqx.field(static=True)
 
     @property
     def _is_single(self) -> bool:
@@ -69,23 +73,16 @@ class Comparison(eqx.Module):
         valid = [name for name, plan in self.plans.items() if has_plan(plan.status)]
         # Of equally good algorithms the simpler comes first.
         valid.sort(key=lambda n: (float(f"{self.plans[n].objective:.10g}"), ALGORITHMS.index(n)))
-        reasons = dict(self._reasons)
-        reasons |= {n: Status[plan.status] for n, plan in self.plans.items() if n not in valid}
+        reasons = {name: str(why) for name, why in self._messages().items() if name not in valid}
         return [self._row(name) for name in valid] + [
             Row(name, np.nan, np.nan, np.nan, None, (), None, reasons[name])
             for name in sorted(reasons, key=ALGORITHMS.index)
         ]
 
-    def _size(self, variances: np.ndarray) -> float:
-        """The targets' variances as one number that grows in proportion to them."""
-        request = self._request
-        weights = np.asarray(request.target_weights)
-        if request.target_variance is not None and request.target_variance.ndim:
-            return np.max(variances / np.asarray(request.target_variance))
-        weighted = (weights * variances)[weights > 0]
-        if request.objective == "logdet":
-            return np.exp(np.mean(np.log(weighted)))
-        return np.max(weighted) if request.objective == "max" else np.sum(weighted)
+    def _messages(self) -> dict[str, Message]:
+        """Why each algorithm has no plan, or one that is not `ok`."""
+        own = {name: explain(plan.status) for name, plan in self.plans.items() if not plan.ok}
+        return dict(self._reasons) | own
 
     def _row(self, name: str) -> Row:
         plan, request = self.plans[name], self._request
@@ -95,8 +92,8 @@ class Comparison(eqx.Module):
         objective = np.float64(plan.objective)
         floor = np.float64(np.nan if self.floor is None else self.floor)
         with np.errstate(divide="ignore", invalid="ignore"):
-            gain = self._size(monte_carlo_variance(estimator.statistic, runs))
-            gain /= self._size(np.atleast_1d(variance))
+            gain = request.size(monte_carlo_variance(estimator.statistic, runs))
+            gain /= request.size(np.atleast_1d(variance))
             ratio = objective / floor
             if request.objective == "logdet" and request.budget is not None:
                 ratio = np.exp((objective - floor) / np.count_nonzero(request.target_weights))
@@ -109,7 +106,7 @@ class Comparison(eqx.Module):
             parents=tuple(np.asarray(estimator.parents).tolist()) if is_tree else None,
             models=tuple(np.flatnonzero(plan.evaluations).tolist()),
             plan=plan,
-            reason=None if plan.ok else Status[plan.status],
+            reason=None if plan.ok else str(explain(plan.status)),
         )
 
     def __iter__(self) -> Iterator[Row]:
@@ -130,10 +127,15 @@ class Comparison(eqx.Module):
     def __repr__(self) -> str:
         if not self._is_single:
             return f"Comparison of {', '.join(self.plans)} (traced or batched: see its plans)"
-        rows = self._rows()
+        return self._text(Wording())
+
+    def _text(self, wording: Wording) -> str:
+        rows, why = self._rows(), self._messages()
         header = ("algorithm", "variance", "cost", "gain over MC", "over floor", "tree", "models")
         lines = table(header, [_cells(row) for row in rows])
-        notes = [f"{row.algorithm}: {row.reason}" for row in rows if row.reason]
+        notes = [
+            f"{row.algorithm}: {why[row.algorithm].render(wording)}" for row in rows if row.reason
+        ]
         return "\n".join([*lines, *([""] if notes else []), *notes])
 
 
@@ -184,19 +186,22 @@ def compare(
         raise ValueError(
             f'algorithms is {algorithms!r:.60}. Give a list of names, such as ["mlmc", "gmfmr"].'
         )
-    wanted = {
-        "budget": budget,
-        "target_variance": target_variance,
-        "objective": objective,
-        "target_weights": target_weights,
-        "min_evaluations": min_evaluations,
-        "max_evaluations": max_evaluations,
-        "incompatible": incompatible,
-        "integer": integer,
-    }
-    how = {"optimizer": None, "steps": None, "polish": True}
+    request = read_request(
+        read_scope(statistic, costs),
+        budget=budget,
+        target_variance=target_variance,
+        objective=objective,
+        target_weights=target_weights,
+        min_evaluations=min_evaluations,
+        max_evaluations=max_evaluations,
+        incompatible=incompatible,
+        integer=integer,
+    )
     with_floor = list(dict.fromkeys([*names, "mlblue"]))
-    request, plans, reasons = search_each(with_floor, statistic, costs, select_models, wanted, how)
+    quickly = statistic.num_models <= _FEW_MODELS
+    plans, reasons = search_each(
+        with_floor, statistic, costs, request, Method(), select_models, quickly
+    )
     return Comparison(
         {name: plan for name, plan in plans.items() if name in names},
         plans["mlblue"].lower_bound if "mlblue" in plans else None,

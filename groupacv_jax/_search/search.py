@@ -1,34 +1,38 @@
 """`search`: the best plan of a named algorithm."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 from jaxtyping import Array, Bool
 
-from .._allocation.allocate import allocate
+from .._allocation.allocate import plan_for
 from .._allocation.arguments import PerModel, read_method, read_request
+from .._allocation.overlapping.alternation import applies
 from .._allocation.plan import Plan
-from .._allocation.request import Objective, Request
-from .._allocation.status import Status, has_plan
+from .._allocation.request import Method, Objective, Request
+from .._allocation.rules import enforce
+from .._allocation.scope import Scope
+from .._allocation.status import Status, explain, has_plan
+from .._core.errors import InputError, Message, OnlyInPython
 from .._core.inputs import Numbers, float_type, is_traced
-from .._estimators.base import read_statistic
-from .._estimators.grouped import MLBLUE, NestedGroupACV
-from .._estimators.trees import GMF
+from .._core.tolerances import tolerances
+from .._estimators.base import read_costs, read_statistic
+from .._estimators.grouped import MLBLUE
+from .._estimators.groups import MOST_MODELS_FOR_ALL_GROUPS
+from .._estimators.trees import GMF, AbstractTree
 from .._statistics.base import AbstractStatistic
 from .algorithms import (
     MOST_GENERAL_TREES,
-    MOST_MODELS_FOR_NESTED,
     MOST_TREES,
     TREE_ALGORITHMS,
     check_size,
     has_fallback,
     read_algorithm,
 )
-from .nested import every_size, search_nested
-from .trees import is_one_mean, may_select, search_trees
+from .nested import search_nested
+from .trees import may_select, search_trees, star
 
 Flag = bool | Bool[Array, ""]
 
@@ -71,101 +75,100 @@ def search(
     The other arguments are those of `allocate`.
     """
     name = read_algorithm(algorithm)
-    wanted = {
-        "budget": budget,
-        "target_variance": target_variance,
-        "objective": objective,
-        "target_weights": target_weights,
-        "min_evaluations": min_evaluations,
-        "max_evaluations": max_evaluations,
-        "incompatible": incompatible,
-        "integer": integer,
-    }
-    how = {"optimizer": optimizer, "steps": steps, "polish": polish}
-    _, plans, reasons = search_each([name], statistic, costs, select_models, wanted, how)
+    request = read_request(
+        read_scope(statistic, costs),
+        budget=budget,
+        target_variance=target_variance,
+        objective=objective,
+        target_weights=target_weights,
+        min_evaluations=min_evaluations,
+        max_evaluations=max_evaluations,
+        incompatible=incompatible,
+        integer=integer,
+    )
+    method = read_method(optimizer, steps, polish)
+    plans, reasons = search_each([name], statistic, costs, request, method, select_models)
     if reasons:
-        raise ValueError(reasons[name])
+        raise InputError(reasons[name])
     return plans[name]
+
+
+def read_scope(statistic: AbstractStatistic, costs: Numbers) -> Scope:
+    layout = read_statistic(statistic)._layout
+    if layout.dtype == np.float64:
+        float_type("double")
+    return Scope(layout, read_costs(costs, layout.models, layout.dtype), statistic)
 
 
 def search_each(
     names: Sequence[str],
     statistic: AbstractStatistic,
     costs: Numbers,
+    request: Request,
+    method: Method,
     select_models: Flag,
-    wanted: dict[str, Any],
-    how: dict[str, Any],
-) -> tuple[Request, dict[str, Plan], dict[str, str]]:
-    """The request, each algorithm's plan, and why the others have none.
-
-    Input that is bad for every algorithm raises at once.
-    """
-    models = read_statistic(statistic).num_models
-    if statistic.dtype == np.float64:
-        float_type("double")
+    quickly: bool = False,
+) -> tuple[dict[str, Plan], dict[str, Message]]:
+    """Each algorithm's plan, and why the others have none. See `compiled` for `quickly`."""
     is_flag = getattr(select_models, "dtype", None) == np.bool_ and np.ndim(select_models) == 0
     if not (is_flag or isinstance(select_models, bool)):
         raise ValueError(f"select_models must be True or False, not {select_models!r:.60}.")
-    selects = may_select(select_models)
-    if isinstance(wanted["incompatible"], Iterable):
-        wanted = wanted | {"incompatible": tuple(wanted["incompatible"])}
-    request = read_request(GMF(statistic, costs, np.zeros(models - 1)), **wanted)
-    method = read_method(**how)
-    limit = MOST_TREES if is_one_mean(statistic, request, method) else MOST_GENERAL_TREES
-
-    plans, reasons, trees = {}, {}, []
+    plans, reasons, trees, selects = {}, {}, [], may_select(select_models)
     for name in names:
         try:
             if name in TREE_ALGORITHMS:
-                check_size(name, models, selects, limit)
-                if not (selects or is_traced((costs, wanted["budget"]))):
-                    _check_affordable(name, statistic, np.asarray(costs, float), wanted["budget"])
+                estimator = star(name, statistic, costs)
+                limit = MOST_TREES if applies(estimator, request, method) else MOST_GENERAL_TREES
+                check_size(name, statistic.num_models, selects, limit)
+                if not (selects or is_traced((estimator.costs, request.budget))):
+                    _check_affordable(name, estimator, request)
                 trees.append(name)
             elif name == "nested":
-                plans[name] = search_nested(_nested(statistic, costs), request, method)
+                plans[name] = search_nested(statistic, costs, request, method, quickly)
             else:
-                estimator = MLBLUE(statistic, costs, [(0,)] if name == "mc" else None)
-                plans[name] = allocate(estimator, **wanted, **how)
-        except ValueError as error:
-            reasons[name] = str(error)
-    plans |= search_trees(trees, statistic, costs, request, method, select_models)
+                estimator = _independent(name, statistic, costs)
+                enforce(Scope.of(estimator), request)
+                plans[name] = plan_for(estimator, request, method)
+        except InputError as error:
+            reasons[name] = error.message
+    plans |= search_trees(trees, statistic, costs, request, method, select_models, quickly)
     for name, plan in list(plans.items()):
         if not is_traced(plan.status) and not has_plan(jax.device_get(plan.status)):
             del plans[name]
-            reasons[name] = Status[plan.status]
+            reasons[name] = explain(plan.status)
             conflict = plan.status in (Status.conflicting_constraints, Status.target_unreachable)
             if conflict and name in TREE_ALGORITHMS and not selects:
-                reasons[name] += f" Or pass select_models=True: {name} otherwise runs every model."
-    return request, plans, reasons
+                advice = "{why} Or pass {select_models=True}: {name} otherwise runs every model."
+                reasons[name] = Message(advice, why=reasons[name], name=name)
+    return plans, reasons
 
 
-def _nested(statistic: AbstractStatistic, costs: Numbers) -> NestedGroupACV:
-    models = statistic.num_models
-    if models > MOST_MODELS_FOR_NESTED:
-        raise ValueError(
-            f"nested on {models} models is too large: the limit is {MOST_MODELS_FOR_NESTED}. Use "
-            'fewer models, or algorithm="mlblue", which no nested plan can beat before rounding.'
+def _independent(name: str, statistic: AbstractStatistic, costs: Numbers) -> MLBLUE:
+    if name == "mlblue" and statistic.num_models > MOST_MODELS_FOR_ALL_GROUPS:
+        raise InputError(
+            f"mlblue tries every subset of the models, and the limit is "
+            f"{MOST_MODELS_FOR_ALL_GROUPS} models. Leave some out{{advice}}.",
+            advice=OnlyInPython(", or allocate an MLBLUE with groups=all_groups(models, 3)"),
         )
-    return NestedGroupACV(statistic, costs, every_size(models))
+    return MLBLUE(statistic, costs, [(0,)] if name == "mc" else None)
 
 
-def _check_affordable(
-    name: str, statistic: AbstractStatistic, costs: np.ndarray, budget: Numbers | None
-) -> None:
+def _check_affordable(name: str, estimator: AbstractTree, request: Request) -> None:
     """Refuse a budget that cannot run every model, and say which to drop."""
-    if budget is None or has_fallback(name, len(costs)):
+    costs, statistic = np.asarray(estimator.costs, float), estimator.statistic
+    if request.budget is None or has_fallback(name, len(costs)):
         return
     # Outside GMF a cheap model's two sets of samples differ, so it runs at least twice.
-    repeats = 1 if TREE_ALGORITHMS[name].estimator is GMF else 2
+    repeats = 1 if isinstance(estimator, GMF) else 2
     shares = statistic.least_samples * np.where(np.arange(len(costs)) > 0, repeats, 1) * costs
-    limit = float(np.asarray(budget)) * (1 + 2 * np.finfo(statistic.dtype).eps)
+    limit = float(request.budget) * (1 + tolerances(statistic.dtype).summation / 2)
     if shares.sum() <= limit:
         return
     dearest = 1 + np.argsort(-shares[1:], kind="stable")
     enough = np.argmax(np.append(shares.sum() - np.cumsum(shares[dearest]), 0) <= limit)
     dropped = sorted(dearest[: enough + 1].tolist())
-    raise ValueError(
-        f"budget is {limit:g}, but {name} needs {shares.sum():g} to run every model. Drop "
-        f"model{'s' * (len(dropped) > 1)} {', '.join(map(str, dropped))}, pass "
-        "select_models=True, or raise the budget."
+    which = f"models {', '.join(map(str, dropped))}" if dropped[1:] else f"{{model {dropped[0]}}}"
+    raise InputError(
+        f"{{budget}} is {limit:g}, but {name} needs {shares.sum():g} to run every model. Drop "
+        f"{which}, pass {{select_models=True}}, or raise the budget."
     )

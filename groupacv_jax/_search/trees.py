@@ -1,7 +1,8 @@
-"""Several tree algorithms at once: search each shelf once, and give each algorithm its best."""
+"""Several tree algorithms at once: search each family once, and give each algorithm its best."""
 
-import dataclasses
+import functools
 from collections.abc import Sequence
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,28 +11,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._allocation.allocate import prepare, screen, with_status
-from .._allocation.derivatives import with_derivatives
-from .._allocation.nonconvex import outcome
-from .._allocation.nonconvex.landscape import INFEASIBLE
-from .._allocation.plan import Plan, Solution, make_plan
+from .._allocation.allocate import present
+from .._allocation.derivatives import without_derivatives
+from .._allocation.overlapping.alternation import applies
+from .._allocation.overlapping.explore import SHORTLIST, Starts
+from .._allocation.overlapping.points import INFEASIBLE, Points, TreeChoice
+from .._allocation.overlapping.solve import (
+    conclude,
+    finished,
+    local_optima,
+    prepare,
+    rounded,
+    solver_for,
+)
+from .._allocation.plan import Plan
 from .._allocation.request import Method, Request
-from .._allocation.status import Status, earliest
-from .._core.compiling import compiled
+from .._allocation.screening import screen
+from .._core.batch import take
+from .._core.compiling import compiled, compiled_solver
 from .._core.inputs import Numbers, is_traced
-from .._estimators.base import AbstractEstimator
+from .._core.scenarios import one_at_a_time
 from .._estimators.trees import GMF, GRD, AbstractTree
 from .._statistics.base import AbstractStatistic
-from . import general, one_mean
-from .algorithms import TREE_ALGORITHMS, has_fallback, shelves
-from .catalogue import Found, catalogue
+from .algorithms import TREE_ALGORITHMS, families, has_fallback
+from .catalogue import BATCH, CandidateTable, candidate_table, sortings
 
+#: Sets of families, of each of which only the best plan is wanted.
+Contests = Bool[ArrayLike, "contests families"]
 
-def is_one_mean(statistic: AbstractStatistic, request: Request, method: Method) -> bool:
-    """Whether the tuned kernel applies."""
-    plain = statistic.width == 1 and statistic.least_samples == 1 and not any(statistic.known)
-    default = method.optimizer is None and method.steps is None and method.polish
-    return plain and default and request.budget is not None and not request.constrained
+#: A family is rounded unless its real counts are this much worse than another's whole ones.
+_IN_REACH = 0.02
 
 
 def may_select(select_models: bool | Bool[Array, ""]) -> bool:
@@ -47,65 +56,116 @@ def star(name: str, statistic: AbstractStatistic, costs: Numbers) -> AbstractTre
     return algorithm.estimator(statistic, costs, parents)
 
 
-@compiled
-def _harmless(estimator: AbstractTree, request: Request) -> tuple[AbstractTree, Request, Status]:
-    """The problem with its moments checked, stand-ins for bad input, and no derivatives."""
-    screened, request, status = screen(*lax.stop_gradient((estimator, request)))
-    prepared, fault = prepare(screened)
-    assert isinstance(prepared, AbstractTree)
-    return prepared, request, earliest(status, fault)
+def _best_of_each(
+    estimator: AbstractTree,
+    request: Request,
+    method: Method,
+    table: CandidateTable,
+    contests: Contests,
+) -> tuple[Points, Points]:
+    """The best real and whole counts of each family, which take the place of the batch."""
+    safe, request, _ = screen(estimator, request)
+    estimator = cast(AbstractTree, prepare(safe)[0])
+    solver = solver_for(estimator, request, method, switches=False)
+    orders = sortings(estimator.statistic.moments(), estimator.costs)
+    parts = BATCH // solver.batch
+
+    def optima_of(family: Array) -> Points:
+        order = orders[table.sorting[family]]
+        place = jnp.argsort(order).astype(jnp.int32)
+
+        def load(batch: Array) -> Points:
+            row, first = table.first_batch[family] + batch // parts, batch % parts * solver.batch
+            parents, logs = (
+                lax.dynamic_slice_in_dim(x[row], first, solver.batch, 1)[place]
+                for x in (table.parents, table.starts)
+            )
+            choice = TreeChoice(
+                jnp.where(parents < 0, -1, order[jnp.maximum(parents, 0)]),
+                jnp.where(table.ordered[family], place, -1)[:, None],
+                table.unit_weights[family].astype(jnp.int32)[None, None],
+            )
+            choice = [jnp.broadcast_to(x, (len(x), solver.batch)) for x in choice]
+            counts = jnp.exp(logs.astype(estimator._dtype) / 8 + 1)
+            return Points.at(jnp.where(parents < 0, 0, counts), jnp.concatenate(choice))
+
+        starts = Starts(load, table.num_batches[family] * parts, table.ordered[family])
+        return local_optima(solver, starts, method, briefly=parts == 1)
+
+    def blank(*shape: int) -> Points:
+        counts = jnp.ones((estimator.num_counts, *shape), estimator._dtype)
+        return Points.at(counts, jnp.zeros((2 * len(counts) + 1, *shape), jnp.int32))
+
+    def put(every: Any, family: Array, one: Any) -> Any:
+        return jax.tree.map(lambda x, new: x.at[..., family].set(new), every, one)
+
+    first, size = jnp.zeros_like(table.num_families), len(table.sorting)
+    optima = lax.fori_loop(
+        first,
+        table.num_families,
+        lambda k, every: put(every, k, optima_of(k)),
+        blank(SHORTLIST, size),
+    )
+
+    def is_open(state: tuple) -> Array:
+        """The families that have not been rounded, and could still win a contest."""
+        (_, whole), done = state
+        leads = jnp.min(jnp.where(contests, whole.score[None], jnp.inf), axis=1, keepdims=True)
+        return ~done & jnp.any(contests & (optima.score[:1] < leads + _IN_REACH), axis=0)
+
+    def round_next(state: tuple) -> tuple:
+        family = jnp.argmin(jnp.where(is_open(state), optima.score[0], jnp.inf))
+        found = take(rounded(solver, optima.take(family)), 0, -1)
+        return put(state[0], family, found), state[1].at[family].set(True)
+
+    start = (blank(size), blank(size)), jnp.zeros(size, bool)
+    return finished(
+        solver, *lax.while_loop(lambda state: jnp.any(is_open(state)), round_next, start)[0]
+    )
 
 
-class _Solved(Request):
-    """A request that carries its answer, for the derivatives to be attached to."""
-
-    solution: Solution
-
-
-def _carried(estimator: AbstractEstimator, request: Request) -> Solution:
-    assert isinstance(request, _Solved)
-    return request.solution
+@compiled_solver
+def _search(*arguments: Any) -> tuple[Points, Points]:
+    return one_at_a_time(_best_of_each, *arguments)
 
 
-@compiled
 def _plans(
     estimator: AbstractTree,
     request: Request,
-    harmless: tuple[AbstractTree, Status],
-    found: Found,
-    open_to: Bool[ArrayLike, "algorithms shelves"],
-    fallback: Bool[ArrayLike, "algorithms shelves"],
-) -> list[Plan]:
-    """Each algorithm's plan: the best on the shelves that are `open_to` it."""
-    screened, safe_request, _ = screen(estimator, request)
-    fields = {
-        field.name: getattr(safe_request, field.name) for field in dataclasses.fields(request)
-    }
+    found: tuple[Points, Points],
+    open_to: Bool[ArrayLike, "algorithms families"],
+    fallback: Bool[ArrayLike, "algorithms families"],
+    select_models: Bool[ArrayLike, ""],
+) -> Plan:
+    """Each algorithm's plan: the best of the families that are `open_to` it."""
+    safe, safe_request, _ = screen(*lax.stop_gradient((estimator, request)))
+    prepared, status = prepare(safe)
 
-    def best_of(allowed: Array) -> Found:
-        rank = jnp.where(allowed, jnp.minimum(found.rank, 1e30), jnp.inf)
-        return jax.tree.map(lambda leaf: leaf[jnp.argmin(rank)], found)
+    def best_of(allowed: Array) -> tuple[Points, Points, Array]:
+        best = jnp.argmin(jnp.where(allowed, jnp.minimum(found[1].score, 1e30), jnp.inf))
+        relaxed, whole = (points.take(best[None]) for points in found)
+        assert whole.choice is not None
+        return relaxed, whole, jnp.maximum(TreeChoice.of(whole.choice).parents[1:, 0], 0)
 
     def plan(open_to: Array, fallback: Array) -> Plan:
-        best = best_of(open_to)
+        relaxed, whole, parents = best_of(open_to)
         # A model that ties with its parent is paid for and has no effect: MFMC's conditions fail.
-        counts = best.relaxed_counts
-        broken = jnp.any(counts[1:] <= counts[best.parents[1:]]) | ~(best.rank < INFEASIBLE / 2)
-        best = best_of(open_to | (fallback & broken))
+        counts = relaxed.counts[:, 0]
+        broken = jnp.any(counts[1:] <= counts[parents]) | ~(whole.score[0] < INFEASIBLE / 2)
+        relaxed, whole, parents = best_of(open_to | (fallback & broken))
+        plant = functools.partial(eqx.tree_at, lambda e: e.parents, replace=parents)
+        solution = conclude(plant(prepared), safe_request, relaxed, whole, status)
+        return present(plant(estimator), request, solution, select_models)
 
-        def planted(estimator: AbstractEstimator) -> AbstractEstimator:
-            return eqx.tree_at(lambda e: e.parents, estimator, best.parents[1:])
+    return jax.vmap(plan)(jnp.asarray(open_to), jnp.asarray(fallback))
 
-        tree = planted(harmless[0])
-        both = jax.vmap(tree._dense_covariance)(jnp.stack([best.counts, best.relaxed_counts]))
-        status = outcome(tree, request, best.counts, best.rank, best.converged)
-        solution = Solution(best.counts, both[0], best.relaxed_counts, both[1], None, status)
-        solved = _Solved(**fields, solution=with_status(solution, harmless[1]))
-        solution = with_derivatives(_carried, planted(screened), solved)
-        return make_plan(planted(estimator), safe_request, solution)
 
-    plans = jax.vmap(plan)(jnp.asarray(open_to), jnp.asarray(fallback))
+def _unstacked(*arguments: Any) -> list[Plan]:
+    plans = _plans(*arguments)
     return [jax.tree.map(lambda leaf, k=k: leaf[k], plans) for k in range(len(plans.ok))]
+
+
+_PLANS = compiled(_unstacked, quickly=True)
 
 
 def search_trees(
@@ -115,45 +175,55 @@ def search_trees(
     request: Request,
     method: Method,
     select_models: bool | Bool[Array, ""],
+    quickly: bool,
 ) -> dict[str, Plan]:
-    """The best plan of each algorithm. Those that share shelves share the work on them."""
-    models, tuned = statistic.num_models, is_one_mean(statistic, request, method)
-    kinds: dict[tuple, list[str]] = {}
+    """The best plan of each algorithm. Those that share families share the work on them."""
+    models, selects = statistic.num_models, may_select(select_models)
+    # The algorithms by the estimator that searches for them, and then by their own.
+    searches: dict[Any, dict[Any, list[str]]] = {}
     for name in names:
         algorithm = TREE_ALGORITHMS[name]
-        kinds.setdefault((algorithm.estimator, algorithm.unit_weights), []).append(name)
-    # The tuned kernel serves all estimators with independent blocks alike.
-    families: dict[object, list[list[str]]] = {}
-    for kind, members in kinds.items():
-        families.setdefault(kind[0] is GMF if tuned else kind, []).append(members)
+        kind = algorithm.estimator, algorithm.unit_weights
+        # The tuned solver serves all estimators with independent blocks alike.
+        alike = algorithm.estimator is not GMF and applies(
+            star(name, statistic, costs), request, method
+        )
+        searches.setdefault(None if alike else kind, {}).setdefault(kind, []).append(name)
 
     plans = {}
-    for family in families.values():
-        own = {
-            name: shelves(name, models, may_select(select_models))
-            for kind in family
-            for name in kind
-        }
-        shared = tuple(sorted({shelf for some in own.values() for shelf in some}))
-        found = None
-        for members in family:
+    for searcher, kinds in searches.items():
+        own = {name: families(name, models, selects) for kind in kinds.values() for name in kind}
+        shared = tuple(sorted({family for some in own.values() for family in some}))
+        estimator = star("wrdiff" if searcher is None else next(iter(own)), statistic, costs)
+        table = candidate_table(shared, models, isinstance(estimator, GMF))
+        size = len(table.sorting)
+        full, subsets = (
+            {
+                name: np.isin(
+                    range(size), [shared.index(f) for f in own[name] if f.subsets == flag]
+                )
+                for name in own
+            }
+            for flag in (False, True)
+        )
+        # Every search has the same number of contests, and so shares one compiled program.
+        contests = np.zeros((2 * len(TREE_ALGORITHMS), size), bool)
+        for row, name in enumerate(own):
+            alone = is_traced(select_models) or not select_models
+            contests[2 * row], contests[2 * row + 1] = (
+                full[name] & alone,
+                full[name] | subsets[name],
+            )
+        found = _search(
+            *without_derivatives((estimator, request)), method, table, contests, quickly=quickly
+        )
+        flag = select_models if is_traced(select_models) else np.asarray(select_models)
+        for members in kinds.values():
+            every, fewer = (
+                np.array([marks[name] for name in members]) for marks in (full, subsets)
+            )
+            fallback = fewer & np.array([[has_fallback(name, models)] for name in members])
             estimator = star(members[0], statistic, costs)
-            prepared, safe_request, status = _harmless(estimator, request)
-            nested = isinstance(estimator, GMF)
-            if found is None:
-                table = catalogue(shared, models, nested)
-                if tuned:
-                    problem = prepared.statistic, prepared.costs, safe_request.budget
-                    found = one_mean.search_shelves(*problem, table, nested, request.integer)
-                else:
-                    found = general.search_shelves(prepared, safe_request, method, table)
-            holds = np.zeros((2, len(members), len(found.rank)), bool)
-            for row, name in enumerate(members):
-                for shelf in own[name]:
-                    holds[int(shelf.subsets), row, shared.index(shelf)] = True
-            full, subsets = holds
-            fallback = subsets & np.array([[has_fallback(name, models)] for name in members])
-            open_to = full | (subsets & select_models)
-            some = _plans(estimator, request, (prepared, status), found, open_to, fallback)
+            some = _PLANS(estimator, request, found, every | (fewer & flag), fallback, flag)
             plans.update(zip(members, some, strict=True))
     return plans

@@ -9,10 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core.batch import select
 from .._core.inputs import Numbers, read_integer, read_numbers
-from .checks import Fault, first_fault, repair
+from .._core.linalg import product
+from .checks import Fault, factorise, first_fault
 
 Known = Mapping[int, Numbers] | None
 
@@ -109,12 +112,53 @@ class AbstractStatistic(eqx.Module):
 
     def moments(self) -> "Moments":
         """The moments, checked and with their rounding errors mended."""
-        layout, (first, second, values, fault) = self._layout, self._blocks()
-        first, faults = jax.vmap(lambda block: repair(block, layout.width))(first)
-        fault = first_fault(faults if fault is None else jnp.append(fault, faults))
-        values = jnp.zeros(first.shape[:2], layout.dtype) if values is None else values
-        fault = jnp.where(jnp.all(jnp.isfinite(values)), fault, np.int32(Fault.NOT_FINITE))
-        return Moments(first, second, values, fault, layout)
+        layout, blocks = self._layout, self._blocks()
+        one = jax.tree.map(lambda array: array[..., None], blocks)
+        first, factor, fault = factorise_blocks(layout, one)
+        values = jnp.zeros(blocks.first.shape[:2], layout.dtype)
+        values = values if blocks.values is None else blocks.values
+        return Moments(
+            first=first[..., 0],
+            second=blocks.second,
+            values=values,
+            fault=fault[0],
+            factor=factor,
+            _layout=layout,
+        )
+
+
+class Factor(NamedTuple):
+    """The moments in coordinates in which `first + second` is the identity."""
+
+    #: F, with a row for each entry. Known entries are eliminated first, so that they fix the
+    #: first coordinates.
+    rows: Float[Array, "entries entries blocks batch"]
+    #: The pairwise term in those coordinates.
+    second: Float[Array, "entries entries blocks batch"] | None
+    #: Each entry's standard deviation.
+    scale: Float[Array, "entries blocks batch"]
+    #: The trace of the correlation's inverse, which exceeds one over its least eigenvalue.
+    condition: Float[Array, " batch"]
+
+
+def factorise_blocks(layout: Layout, blocks: Blocks) -> tuple[Array, Factor, Int[Array, " batch"]]:
+    """The mended `first`, the factor and the fault, for moments that end in a batch axis."""
+    first, second = (None if x is None else jnp.moveaxis(x, 0, 2) for x in blocks[:2])
+    assert first is not None
+    total = factored = factorise(first, layout.width, layout.known)
+    faults = [factored.fault] + ([] if blocks.fault is None else [blocks.fault[None]])
+    if second is not None:
+        total = factorise(factored.covariance + second, layout.width, layout.known)
+        faults.append(total.fault)
+        scale = jnp.where(total.scale > 0, total.scale, 1)
+        second = select(total.fault == 0, second, 0.0) / scale[:, None] / scale[None]
+        second = product(total.inverse, product(second, total.inverse.swapaxes(0, 1)))
+    if blocks.values is not None:
+        finite = jnp.all(jnp.isfinite(blocks.values), axis=1)
+        faults.append(jnp.where(finite, np.int32(Fault.NONE), np.int32(Fault.NOT_FINITE)))
+    condition = jnp.max(jnp.sum(lax.stop_gradient(total.inverse) ** 2, axis=(0, 1)), axis=0)
+    factor = Factor(total.lower, second, total.scale, condition)
+    return jnp.moveaxis(factored.covariance, 2, 0), factor, first_fault(jnp.concatenate(faults), 0)
 
 
 class Moments(AbstractStatistic):
@@ -124,6 +168,8 @@ class Moments(AbstractStatistic):
     second: Float[Array, "blocks entries entries"] | None
     values: Float[Array, "blocks entries"]
     fault: Int[Array, ""]
+    #: With a batch axis of length one.
+    factor: Factor
     _layout: Layout = eqx.field(static=True)
 
     def _blocks(self) -> Blocks:

@@ -3,11 +3,15 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.linalg import least_shift, tolerances
+from .._core.batch import positions, select
+from .._core.linalg import cholesky, diagonal, identity_like, product
+from .._core.tolerances import tolerances
 
 
 class Fault(enum.IntEnum):
@@ -33,8 +37,8 @@ def standardise(matrix: Any, width: int = 1, xp: Any = jnp) -> Standardised:
     """Scale a covariance that has `width` variables per model. `xp` is NumPy or `jax.numpy`."""
     n = len(matrix)
     limits = tolerances(matrix.dtype)
-    diagonal = np.eye(n, dtype=bool).reshape((n, n) + (1,) * (matrix.ndim - 2))
-    variance = xp.where(diagonal, matrix, 0).sum(axis=0)
+    on_diagonal = np.eye(n, dtype=bool).reshape((n, n) + (1,) * (matrix.ndim - 2))
+    variance = xp.where(on_diagonal, matrix, 0).sum(axis=0)
     varies = variance > 0
     # A variance that is not positive has no scale of its own, so judge it by model 0's.
     reference = xp.concatenate([xp.abs(variance[:width])] * (n // width))
@@ -47,7 +51,7 @@ def standardise(matrix: Any, width: int = 1, xp: Any = jnp) -> Standardised:
     asymmetric = xp.abs(scaled - mirrored) > limits.asymmetry
     faults = xp.where(asymmetric, np.int32(Fault.NOT_SYMMETRIC), faults)
     faults = xp.where(xp.isfinite(matrix), faults, np.int32(Fault.NOT_FINITE))
-    correlation = xp.where(diagonal, 1, xp.where(both_vary, (scaled + mirrored) / 2, 0))
+    correlation = xp.where(on_diagonal, 1, xp.where(both_vary, (scaled + mirrored) / 2, 0))
     return Standardised(correlation, scale, varies, faults)
 
 
@@ -56,16 +60,78 @@ def first_fault(faults: Int[Array, "..."], axis: Any = None) -> Int[Array, "..."
     return jnp.min(jnp.where(faults == 0, len(Fault), faults), axis=axis) % len(Fault)
 
 
+class Factored(NamedTuple):
+    """A covariance with its rounding errors mended. A faulty one becomes the identity."""
+
+    covariance: Float[Array, "n n *batch"]
+    #: The standard deviations.
+    scale: Float[Array, "n *batch"]
+    #: The Cholesky factor of the correlation, and its inverse.
+    lower: Float[Array, "n n *batch"]
+    inverse: Float[Array, "n n *batch"]
+    fault: Int[Array, "*batch"]
+
+
+def factorise(
+    matrix: Float[Array, "n n *batch"], width: int, first: tuple[int, ...] = ()
+) -> Factored:
+    """Check, mend and factorise a covariance. The variables `first` are eliminated first."""
+    identity = identity_like(matrix)
+    correlation, scale, varies, faults = standardise(matrix, width)
+    fault = first_fault(faults, axis=(0, 1))
+    correlation = select(fault == 0, correlation, identity)
+    order = np.argsort(~np.isin(np.arange(len(matrix)), first), kind="stable")
+    lower, inverse, shift = _shifted_cholesky(
+        correlation[order][:, order] if first else correlation
+    )
+    if first:
+        lower, inverse = lower[np.argsort(order)], inverse[:, np.argsort(order)]
+    fault = jnp.where(shift < jnp.inf, fault, np.int32(Fault.INDEFINITE))
+    scale = select(fault == 0, jnp.where(varies, scale, 0), jnp.ones_like(scale))
+    mended = select(fault == 0, correlation + shift[None, None] * identity, identity)
+    return Factored(mended * scale[:, None] * scale[None], scale, lower, inverse, fault)
+
+
 def repair(matrix: Float[Array, "n n"], width: int) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
-    """The covariance with its rounding errors mended, and its fault. A faulty one becomes I."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    fault = first_fault(standardise(matrix, width).faults)
-    correlation, scale, varies, _ = standardise(jnp.where(fault == 0, matrix, identity), width)
-    shift, definite = least_shift(correlation)
-    fault = jnp.where(definite, fault, np.int32(Fault.INDEFINITE))
-    scale = jnp.where(varies, scale, 0)
-    mended = (correlation + shift * identity) * jnp.outer(scale, scale)
-    return jnp.where(fault == 0, mended, identity), fault
+    """The mended covariance, and its fault."""
+    factored = factorise(matrix, width)
+    return factored.covariance, factored.fault
+
+
+@jax.custom_jvp
+def _shifted_cholesky(correlation: Float[Array, "n n *batch"]) -> tuple[Array, Array, Array]:
+    """`cholesky` after the least shift of the diagonal that makes it safe, and that shift.
+
+    The shift is zero for any matrix that the precision resolves, and infinite if rounding cannot
+    explain it. Otherwise it gives each model a trace of independent noise. That treats duplicates
+    correctly: their difference becomes known, almost exactly, once they share a sample.
+    """
+    limits, identity = tolerances(correlation.dtype), identity_like(correlation)
+
+    def attempt(state: tuple) -> tuple:
+        shift, safe, _ = state
+        larger = jnp.where(shift < 0, 0, jnp.maximum(10 * shift, limits.resolution))
+        shift = jnp.where(safe, shift, larger)
+        factors = cholesky(correlation + shift[None, None] * identity, limits.resolution / 2)
+        return shift, jnp.all(diagonal(factors[0]) > 0, axis=0), factors
+
+    none = jnp.full_like(correlation[0, 0], -1)
+    shift, safe, factors = lax.while_loop(
+        lambda state: jnp.any(~state[1] & (state[0] < limits.indefiniteness)),
+        attempt,
+        (none, none > 0, (identity, identity)),
+    )
+    return *select(safe, factors, (identity, identity)), jnp.where(safe, shift, jnp.inf)
+
+
+@_shifted_cholesky.defjvp
+def _shifted_cholesky_jvp(primals: tuple, tangents: tuple) -> tuple:
+    lower, inverse, shift = _shifted_cholesky(*primals)
+    index = positions(len(lower), lower.ndim)
+    half = jnp.asarray((np.sign(index - index.swapaxes(0, 1)) + 1) / 2, lower.dtype)
+    change = half * product(inverse, product(tangents[0], inverse.swapaxes(0, 1)))
+    changes = product(lower, change), -product(change, inverse), jnp.zeros_like(shift)
+    return (lower, inverse, shift), changes
 
 
 def check_square(name: str, matrix: np.ndarray | Array) -> None:

@@ -13,11 +13,12 @@ from jaxtyping import Float, Int
 
 from .._allocation.arguments import PerModel, read_request
 from .._allocation.request import Objective
+from .._allocation.scope import Scope
 from .._core.errors import InputError
-from .._core.inputs import Numbers, Precision, read_numbers
-from .._estimators.grouped import MLBLUE
+from .._core.inputs import Numbers, Precision, float_type, read_numbers
 from .._estimators.groups import Groups, all_groups
 from .._inference.errors import Fit
+from .._statistics.base import Layout
 from .._statistics.mean import Mean
 
 _MOST_MODELS_FOR_EVERY_GROUP = 12
@@ -182,8 +183,9 @@ def _read(
     models: int, costs: np.ndarray | None, targets: int, precision: Precision, given: dict[str, Any]
 ) -> dict[str, Any]:
     """These arguments of `allocate` as it reads them, in Python's numbers and lists."""
-    stand_in = Mean(np.eye(models * targets), targets, precision=precision)
-    costs = np.full(models, 1e-30) if costs is None else costs
-    request = jax.device_get(read_request(MLBLUE(stand_in, costs, study_groups(models)), **given))
+    scope = Scope(
+        Layout(models, float_type(precision), width=targets), costs, groups=study_groups(models)
+    )
+    request = jax.device_get(read_request(scope, **given))
     values = {name: getattr(request, name) for name in given}
     return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}

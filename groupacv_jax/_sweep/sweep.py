@@ -16,6 +16,13 @@ from .program import Program, Signature, split_key
 from .progress import progress_bar
 from .threads import run_locally, uses_64_bits
 
+_SETTINGS = (
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+    "jax_random_seed_offset",
+)
+
 
 def sweep(
     fn: Callable[..., Any],
@@ -42,16 +49,24 @@ def sweep(
         chunk_size = read_integer("chunk_size", chunk_size, 1)
     if client is not None:
         check_client(client)
+    if is_traced(batched) or is_staging():
+        arrays, signature = _read_batch(batched)
+        return _inside_a_transformation(Program(fn, signature, chunk_size), arrays, client)
+    # The chunks are spread over the devices here, so a mesh that the caller has set is put aside.
+    with jax.set_mesh(None):
+        return _outside(fn, batched, chunk_size, client, progress)
+
+
+def _outside(
+    fn: Callable[..., Any], batched: Any, chunk_size: int | None, client: Any, progress: bool | None
+) -> Any:
     arrays, signature = _read_batch(batched)
-    if is_traced(arrays) or is_staging():
-        program = None
-    elif _is_hashable(fn):
-        program = _cached_program(fn, signature, chunk_size, uses_64_bits())
+    if _is_hashable(fn):
+        program = _cached_program(fn, signature, chunk_size, _settings())
     else:
         program = Program(fn, signature, chunk_size)
-    if program is None or program.is_traced:
-        if program is not None:
-            _cached_program.cache_clear()
+    if program.is_traced:
+        _cached_program.cache_clear()
         return _inside_a_transformation(Program(fn, signature, chunk_size), arrays, client)
 
     arrays = [np.asarray(array) for array in arrays]
@@ -76,10 +91,15 @@ def sweep(
 
 @functools.lru_cache(maxsize=32)
 def _cached_program(
-    fn: Callable[..., Any], signature: Signature, chunk_size: int | None, wide: bool
+    fn: Callable[..., Any], signature: Signature, chunk_size: int | None, settings: tuple[Any, ...]
 ) -> Program:
-    del wide  # It only keeps the programs of the two precisions apart.
+    del settings  # They only keep the programs apart.
     return Program(fn, signature, chunk_size)
+
+
+def _settings() -> tuple[Any, ...]:
+    """JAX's settings that change what a traced function computes."""
+    return uses_64_bits(), *(getattr(jax.config, name, None) for name in _SETTINGS)
 
 
 def _is_hashable(fn: Any) -> bool:

@@ -1,0 +1,123 @@
+"""The road for groups that share samples: descend from many starts, finish, then round."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.batch import lowest, select
+from ..._core.compiling import compiled_solver
+from ..._core.linalg import matmul
+from ..._core.scenarios import one_at_a_time
+from ..._core.tolerances import tolerances
+from ..._estimators.base import AbstractEstimator, AbstractSampled, variances
+from ..._estimators.ensemble import EnsembleACV
+from ..._estimators.trees import AbstractTree
+from ..._statistics.base import dense
+from ..request import Method, Request
+from ..screening import screen
+from ..solution import Solution, outcome
+from ..status import Status, earliest, from_fault, when
+from . import alternation
+from .branching import round_counts
+from .explore import Starts, explore, varied_starts
+from .penalty import CLOSE, Penalty
+from .points import INFEASIBLE, AbstractSolver, Points
+
+
+@compiled_solver
+def solve(estimator: AbstractEstimator, request: Request, method: Method) -> Solution:
+    """The best counts found. Any of them may be zero, unless the request says otherwise."""
+
+    def one(estimator: AbstractEstimator, request: Request) -> Solution:
+        estimator, request, _ = screen(estimator, request)
+        estimator, status = prepare(estimator)
+        solver = solver_for(estimator, request, method, switches=True)
+        relaxed, whole = optimise(solver, varied_starts(solver), method)
+        return conclude(estimator, request, relaxed, whole, status)
+
+    return one_at_a_time(one, estimator, request)
+
+
+def prepare(estimator: AbstractEstimator) -> tuple[AbstractEstimator, Status]:
+    """Check the moments and the tree once. Faulty ones are replaced by harmless stand-ins."""
+    if isinstance(estimator, EnsembleACV):
+        member, status = prepare(estimator.member)
+        return eqx.tree_at(lambda e: e.member, estimator, member), status
+    estimator, status = estimator._prepared(), Status.ok
+    if isinstance(estimator, AbstractSampled):
+        fault = estimator.statistic.moments().fault
+        status = from_fault(fault)
+        estimator = eqx.tree_at(lambda e: e.statistic.fault, estimator, jnp.zeros_like(fault))
+    if isinstance(estimator, AbstractTree):
+        is_tree = estimator._is_tree
+        status = earliest(status, when(~is_tree, Status.bad_parents))
+        parents = jnp.where(is_tree, estimator.parents, 0)
+        estimator = eqx.tree_at(lambda e: e.parents, estimator, parents)
+    return estimator, status
+
+
+def solver_for(
+    estimator: AbstractEstimator, request: Request, method: Method, switches: bool
+) -> AbstractSolver:
+    if alternation.applies(estimator, request, method):
+        assert isinstance(estimator, AbstractSampled)
+        return alternation.Alternation(estimator, request, switches)
+    return Penalty(estimator, request, switches, method)
+
+
+def optimise(solver: AbstractSolver, starts: Starts, method: Method) -> tuple[Points, Points]:
+    """The best real counts and the best whole ones, as batches of one."""
+    return rounded(solver, local_optima(solver, starts, method, briefly=False))
+
+
+def local_optima(solver: AbstractSolver, starts: Starts, method: Method, briefly: bool) -> Points:
+    """The best few, best first. If the search goes only `briefly` they have yet to be finished."""
+    optima, begun = explore(solver, starts, briefly)
+    if not briefly:
+        optima = solver.finish(optima)
+        optima = optima.take(lowest(optima.score, len(optima.score)))
+    if not method.polish:
+        # The finish only judges the descent, and stands in if that broke a constraint.
+        rough = begun.take(jnp.full(len(optima.score), jnp.argmin(begun.score)))
+        rough = rough._replace(converged=rough.score <= optima.score[0] + CLOSE)
+        optima = select(rough.score < INFEASIBLE / 2, rough, optima)
+    return optima
+
+
+def rounded(solver: AbstractSolver, optima: Points) -> tuple[Points, Points]:
+    """The best whole counts near these optima, after the best real ones with the same choice."""
+    first = optima.take(np.arange(1))
+    if not solver.request.integer:
+        return first, first
+    whole = round_counts(solver, optima)
+    if whole.choice is not None and optima.choice is not None:
+        first = optima.take(jnp.argmax(jnp.all(optima.choice == whole.choice, axis=0))[None])
+    # Whole counts are real counts too, and rounding can stumble into a better valley.
+    stumbled = whole._replace(fixed=first.fixed, converged=first.converged)
+    return select(whole.score < first.score, stumbled, first), whole
+
+
+def finished(solver: AbstractSolver, relaxed: Points, whole: Points) -> tuple[Points, Points]:
+    relaxed = solver.finish(relaxed)
+    if not solver.request.integer:
+        return relaxed, relaxed
+    return select(
+        whole.score < relaxed.score, whole._replace(converged=relaxed.converged), relaxed
+    ), whole
+
+
+def conclude(
+    estimator: AbstractEstimator, request: Request, relaxed: Points, whole: Points, status: Status
+) -> Solution:
+    """The solution for a prepared estimator, whose own `status` comes first."""
+    counts, error = jnp.stack([whole.counts[:, 0], relaxed.counts[:, 0]]), 0.0
+    weights, covariance = jax.vmap(estimator._combine)(counts)
+    if counts.dtype == jnp.float32:
+        # The variance is what is left after large terms cancel, and each of those is uncertain.
+        C = jnp.nan_to_num(jnp.asarray(estimator.covariance(counts[0])), posinf=0)
+        terms = matmul(jnp.diagonal(C), dense(weights[0], estimator._layout.width) ** 2)
+        ratios = jnp.where(terms > 0, terms / jnp.ravel(variances(covariance[0])), 0)
+        error = tolerances(counts.dtype).resolution * jnp.max(ratios)
+    own = outcome(request, whole.score[0] < INFEASIBLE / 2, relaxed.converged[0], error)
+    return Solution(counts[0], covariance[0], counts[1], covariance[1], None, earliest(status, own))

@@ -1,0 +1,47 @@
+"""What a family's solver returns, and how its status is decided."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from .._core.tolerances import tolerances
+from .request import Covariance, Request
+from .status import Status, earliest, is_among, when
+
+
+class Solution(NamedTuple):
+    """Without `request.integer`, the whole plan is the relaxed one."""
+
+    counts: Float[Array, " counts"]
+    covariance: Covariance
+    relaxed_counts: Float[Array, " counts"]
+    relaxed_covariance: Covariance
+    lower_bound: Float[Array, ""] | None
+    status: Status
+
+
+def outcome(
+    request: Request, found: Bool[Array, ""], converged: Bool[Array, ""], error: Any
+) -> Status:
+    """The status, given whether a plan was `found` and the relative `error` in its variance."""
+    capped = request.max_evaluations is not None
+    if request.budget is None:
+        failure = Status.target_unreachable if capped else Status.conflicting_constraints
+    elif capped:
+        unlimited = (request.max_evaluations == float("inf")).all()  # pyright: ignore
+        failure = when(unlimited, Status.budget_too_small, Status.conflicting_constraints)
+    else:
+        failure = (
+            Status.conflicting_constraints if request.incompatible else Status.budget_too_small
+        )
+    imprecise = error > tolerances(request.target_weights.dtype).gap
+    return earliest(
+        when(~found, failure),
+        when(imprecise, Status.imprecise),
+        when(~converged, Status.not_converged),
+    )
+
+
+def found_no_plan(status: Status) -> Bool[Array, ""]:
+    failures = Status.conflicting_constraints, Status.target_unreachable, Status.budget_too_small
+    return is_among(status, *failures)

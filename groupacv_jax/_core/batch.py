@@ -1,0 +1,160 @@
+"""Arrays whose last axis is a batch of small problems.
+
+With the batch last, every small operation becomes one vectorised loop. The sums here are written in
+the form that XLA runs fastest on a CPU for the shapes at hand.
+"""
+
+import contextvars
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+_Tree = TypeVar("_Tree")
+
+#: A shorter batch axis does not fill the vector registers.
+SHORTEST_BATCH = 8
+#: Longer sums take too long to compile when written out: many at once, and any at all.
+_MOST_TERMS, _FEW_TERMS = 64, 16
+#: The products from which a sum's run time matters more than its compile time.
+_LARGE = 20_000
+
+
+#: Set while tracing a program that runs once, for which only the compile time matters.
+short_program = contextvars.ContextVar("short_program", default=False)
+
+
+def stored(array: Array) -> Array:
+    """`array`, computed once. XLA would repeat its work in each use, but never a division's."""
+    if short_program.get():
+        return array
+    return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _written_out(combine: Callable[[Array, Array], Array], axis: int, *factors: Array) -> Array:
+    """A reduction as one vectorised loop, which is three to eight times faster than XLA's own."""
+    parts = zip(*(lax.split(x, [1] * x.shape[axis], axis) for x in factors), strict=True)
+    terms = (functools.reduce(lax.mul, part) for part in parts)
+    return stored(jnp.squeeze(functools.reduce(combine, terms), axis))
+
+
+def is_long(shape: tuple[int, ...]) -> bool:
+    """Whether an array's batch is worth a longer program."""
+    return shape[-1] >= SHORTEST_BATCH and not short_program.get()
+
+
+def contract(a: Array, b: Array, axis: int) -> Array:
+    """The sum over `axis` of `a * b`, which have the same rank and broadcast."""
+    shape = np.broadcast_shapes(a.shape, b.shape)
+    size, axis = math.prod(shape), axis % len(shape)
+    if shape[axis] == 1:
+        return jnp.squeeze(a * b, axis)
+    long_loop = is_long(shape) or (size > _LARGE and math.prod(shape[axis + 1 :]) >= SHORTEST_BATCH)
+    is_matrix_product = size > 10 * _LARGE and size >= 8 * max(a.size, b.size)
+    is_many = size >= 8 * shape[axis] * shape[-1]
+    if (
+        long_loop
+        and shape[axis] <= (_MOST_TERMS if is_many else _FEW_TERMS)
+        and not is_matrix_product
+    ):
+        return _written_out(lax.add, axis, a, b)
+    if (size <= _LARGE and min(a.shape[-1], b.shape[-1]) == shape[-1]) or (
+        size <= _LARGE and not is_long(shape)
+    ):
+        return jnp.sum(a * b, axis=axis)
+    axes = [[i for i, n in enumerate(x.shape) if n > 1] for x in (a, b)]
+    kept = [i for i, n in enumerate(shape) if n > 1 and i != axis]
+    result = jnp.einsum(
+        a.squeeze(), axes[0], b.squeeze(), axes[1], kept, precision=lax.Precision.HIGHEST
+    )
+    return result.reshape(shape[:axis] + shape[axis + 1 :])
+
+
+def _reduction(combine: Callable, plain: Callable) -> Callable[..., Array]:
+    def reduce(array: Array, axis: int = 0) -> Array:
+        if array.shape[axis] == 1:
+            return jnp.squeeze(array, axis)
+        if is_long(array.shape) and 0 < array.shape[axis] <= _FEW_TERMS:
+            return _written_out(combine, axis, array)
+        return plain(array, axis=axis)
+
+    return reduce
+
+
+#: Reductions of real numbers for inner loops.
+total = _reduction(lax.add, jnp.sum)
+largest = _reduction(lax.max, jnp.max)
+smallest = _reduction(lax.min, jnp.min)
+
+
+def pick(array: Array, index: Any, axis: int = 0) -> Array:
+    """`array[index]` along `axis`, for a traced index that is known to be in range."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def take(tree: _Tree, index: Any, axis: int = 0) -> _Tree:
+    """The entries `index`, which are known to be in range, along `axis` of every array."""
+
+    def one(array: Array) -> Array:
+        where = (slice(None),) * (axis % array.ndim) + (index,)
+        return array.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(lambda array: one(jnp.asarray(array)), tree)
+
+
+def select(condition: Any, chosen: _Tree, otherwise: _Tree) -> _Tree:
+    """`where` on pytrees. The condition has the arrays' last axes, or none."""
+
+    def one(a: Array, b: Array) -> Array:
+        return jnp.where(lax.broadcast_to_rank(condition, max(jnp.ndim(a), jnp.ndim(b))), a, b)
+
+    return jax.tree.map(one, chosen, otherwise)
+
+
+def leading(values: Any, rank: int) -> Any:
+    """A vector as the first axis of an array of this rank."""
+    return values.reshape((-1,) + (1,) * (rank - 1))
+
+
+def positions(length: int, rank: int) -> np.ndarray:
+    return leading(np.arange(length, dtype=np.int32), rank)
+
+
+def first_highest(merit: Float[Array, "n *batch"]) -> Bool[Array, "n *batch"]:
+    """Marks the first entry with the highest merit."""
+    return positions(len(merit), merit.ndim) == lax.argmax(merit, 0, jnp.int32)[None]
+
+
+def precedes(values: Float[Array, " n"]) -> Bool[Array, "n n"]:
+    """Whether one entry (row) comes before another (column) in a stable sort."""
+    earlier = np.triu(np.ones((len(values), len(values)), bool), 1)
+    return (values[:, None] < values[None]) | ((values[:, None] == values[None]) & earlier)
+
+
+def lowest(values: Float[Array, " n"], number: int) -> Int[Array, " number"]:
+    """The places of the lowest values, in order. For so few, counting is faster than sorting."""
+    rank, index = jnp.sum(precedes(values), axis=0, dtype=jnp.int32), positions(len(values), 2)
+    return jnp.sum(jnp.where(rank[:, None] == index[:number].T, index, 0), axis=0, dtype=jnp.int32)
+
+
+def batch_last(tree: _Tree) -> _Tree:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), tree)
+
+
+def batch_first(tree: _Tree) -> _Tree:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), tree)
+
+
+def blank(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
+    """Zeros in the shape of a function's result, to start a loop with."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), shapes)

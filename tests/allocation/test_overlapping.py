@@ -1,0 +1,189 @@
+"""`allocate` for estimators whose groups share samples, against enumeration and closed forms."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import groupacv_jax as gacv
+from groupacv_jax._allocation.overlapping.bfgs import minimise
+
+PROBLEM = gacv.problems.monomial(powers=(5, 3, 1), costs=(1.0, 0.3, 0.11))
+COVARIANCE, COSTS = np.asarray(PROBLEM.covariance), np.asarray(PROBLEM.costs)
+MEAN = gacv.Mean(COVARIANCE)
+GRID = np.array(list(itertools.product(range(13), range(30), range(70))), float)
+
+
+@eqx.filter_jit
+def _measure(estimator, grid):
+    return jax.vmap(lambda n: (estimator.variance(n), estimator.evaluations(n)))(grid)
+
+
+def enumerate_plans(estimator, grid=GRID):
+    """The variance, runs and cost of all whole counts."""
+    variance, runs = map(np.asarray, _measure(estimator, grid))
+    return variance, runs, runs @ COSTS
+
+
+def check(plan, budget):
+    assert plan.ok
+    assert plan.lower_bound is None
+    assert plan.counts.dtype.kind == "i"
+    assert np.asarray(plan.evaluations) @ np.asarray(plan.estimator.costs) <= budget * (1 + 1e-15)
+    np.testing.assert_allclose(plan.variance, plan.estimator.variance(plan.counts), rtol=1e-11)
+
+
+def test_bfgs_follows_a_curved_kink():
+    def loss(x):
+        return 8 * jnp.abs(x[0] ** 2 - x[1]) + (1 - x[0]) ** 2
+
+    run = jax.jit(lambda start: minimise(loss, start, 1.0, 1e-15, 2000))
+    point, _, done = run(jnp.array([-0.7, -0.5]))
+    assert done
+    np.testing.assert_allclose(point, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("parents", [(0, 0), (0, 1), (2, 0)])
+def test_whole_counts_match_enumeration_down_to_one_run(parents):
+    estimator = gacv.GMF(MEAN, COSTS, parents)
+    variance, _, cost = enumerate_plans(estimator)
+    for budget in (1.0, 1.35, 2.5, 4.0, 7.3):
+        plan = gacv.allocate(estimator, budget=budget)
+        check(plan, budget)
+        assert plan.relaxed_variance <= plan.variance
+        assert plan.variance <= variance[cost <= budget].min() * 1.005
+
+
+def test_a_markov_chain_of_models_reaches_mfmcs_closed_form():
+    costs, index = np.array([1.0, 0.05, 0.001]), np.arange(3)
+    covariance = 0.95 ** abs(index[:, None] - index[None])
+    optimum = np.sqrt(costs * -np.diff(np.append(covariance[0] ** 2, 0))).sum() ** 2 / 100
+    plan = gacv.allocate(gacv.GMF(gacv.Mean(covariance), costs, (0, 1)), budget=100.0)
+    np.testing.assert_allclose(plan.relaxed_variance, optimum, rtol=1e-10)
+
+
+def test_ties_are_exact():
+    covariance = np.array([[1, 0.5, 0.1], [0.5, 1, 0.9], [0.1, 0.9, 1]])
+    plan = gacv.allocate(gacv.GMF(gacv.Mean(covariance), [1, 0.01, 0.02], (0, 0)), budget=100.0)
+    assert plan.relaxed_counts[1] == plan.relaxed_counts[2] > plan.relaxed_counts[0]
+
+
+def test_a_batch_has_derivatives_and_isolates_bad_scenarios():
+    def relaxed(budget, costs):
+        plan = gacv.allocate(gacv.GRD(MEAN, costs, (0, 1), alpha=-1.0), budget=budget)
+        return plan.relaxed_variance, plan.status
+
+    costs, budgets = np.array([1.0, 0.01, 0.0001]), np.array([100.0, 0.5, np.nan])
+    run = jax.jit(jax.vmap(jax.value_and_grad(relaxed, 1, has_aux=True), (0, None)))
+    (variance, status), gradient = run(budgets, costs)
+    differences = np.eye(3) - np.eye(3, k=1)
+    levels, prices = np.diag(differences @ COVARIANCE @ differences.T), abs(differences) @ costs
+    root = np.sqrt(levels * prices).sum()
+    np.testing.assert_allclose(variance[0], root**2 / 100, rtol=1e-10)
+    expected = root / 100 * np.sqrt(levels / prices) @ abs(differences)
+    np.testing.assert_allclose(gradient[0], expected, rtol=1e-5)
+    assert np.isnan(variance[1:]).all()
+    assert (status == gacv.Status.budget_too_small)[1]
+    assert (status == gacv.Status.bad_request)[2]
+
+
+def test_a_variance_has_no_sets_of_one_sample():
+    statistic = gacv.Variance(PROBLEM.covariance, PROBLEM.W)
+    estimator = gacv.NestedGroupACV(statistic, COSTS, gacv.saob_groups(3, 2))
+    grid = GRID[(GRID != 1).all(axis=1) & (GRID[:, 0] < 7)]
+    variance, _, cost = enumerate_plans(estimator, grid)
+    for budget in (2.6, 3.1, 5.0, 7.5):
+        plan = gacv.allocate(estimator, budget=budget)
+        check(plan, budget)
+        assert not np.any(plan.counts == 1)
+        assert plan.variance <= variance[cost <= budget].min() * 1.005
+    with pytest.raises(ValueError, match="budget"):
+        gacv.allocate(estimator, budget=2.3)
+
+
+def test_limits_and_paid_samples_match_enumeration():
+    estimator = gacv.GIS(MEAN, COSTS, (0, 1))
+    variance, runs, cost = enumerate_plans(estimator)
+    for least, most, paid in [
+        ([4, 0, 0], [4, np.inf, np.inf], [0, 0, 0]),
+        ([0, 12, 0], [np.inf, 12, 20], [0, 0, 0]),
+        ([0, 0, 30], [2, 7, np.inf], [1, 0, 0]),
+        ([0, 0, 0], [np.inf, np.inf, 0], [0, 15, 0]),
+        ([0, 0, 0], [2, 5, 9], [0, 0, 0]),
+    ]:
+        limits = {"min_evaluations": least, "max_evaluations": most, "paid": paid}
+        plan = gacv.allocate(estimator, budget=9.0, **limits)
+        check(plan, 9.0)
+        assert np.all((least <= np.array(plan.evaluations)) & (np.array(plan.evaluations) <= most))
+        assert np.all(np.array(plan.counts) >= paid)
+        valid = np.all((runs >= least) & (runs <= most) & (paid <= GRID), axis=1) & (cost <= 9)
+        assert plan.variance <= variance[valid].min() * 1.005
+    with pytest.raises(ValueError, match="No counts meet"):
+        limits |= {"min_evaluations": [0, 0, 5], "max_evaluations": [9, 0, 9]}
+        gacv.allocate(estimator, budget=9.0, **limits)
+
+
+def test_a_target_is_met_at_least_cost_or_refused():
+    estimator = gacv.GMF(MEAN, COSTS, (0, 1))
+    variance, runs, cost = enumerate_plans(estimator)
+    for target, most in [(0.006, 99), (0.004, 99), (0.004, 2), (1.0, 99)]:
+        plan = gacv.allocate(estimator, target_variance=target, max_evaluations={0: most})
+        assert plan.ok and plan.variance <= target
+        assert plan.cost <= cost[(variance <= target) & (runs[:, 0] <= most)].min() * 1.01
+    plan = gacv.allocate(estimator, target_variance=1e-4, max_evaluations={0: 1e6})
+    again = gacv.allocate(estimator, budget=estimator.cost(plan.relaxed_counts))
+    np.testing.assert_allclose(again.relaxed_variance, 1e-4, rtol=1e-6)
+    with pytest.raises(ValueError, match="target_variance"):
+        gacv.allocate(estimator, target_variance=1e-6, max_evaluations={0: 2})
+
+
+def test_the_largest_of_two_variances_with_incompatible_models_matches_enumeration():
+    second = np.array([[1, 0.3, 0.95], [0.3, 1, 0.3], [0.95, 0.3, 1]]) * COVARIANCE[0, 0]
+    statistic = gacv.Mean.per_output(np.stack([COVARIANCE, second]))
+    groups = [(0, 1), (0, 2), (0, 1, 2), (1,), (2,)]
+    estimator = gacv.GroupACV(statistic, COSTS, groups, [(k,) for k in range(5)])
+    grid = np.array(list(itertools.product(range(5), range(5), [0], range(18), range(45))), float)
+    variance, _, cost = enumerate_plans(estimator, grid)
+    plan = gacv.allocate(estimator, budget=7.0, objective="max", incompatible=[(1, 2)])
+    check(plan, 7.0)
+    assert plan.counts[2] == 0
+    assert plan.objective <= variance[cost <= 7].max(axis=1).min() * 1.005
+
+
+class Stratified(gacv.AbstractEstimator):
+    """A user's own: two independent estimates of model 0, whose variances have no value at zero."""
+
+    groups = ((0,), (0,))
+    num_counts = 2
+    costs: jax.Array
+
+    def covariance(self, counts):
+        return jnp.diag(jnp.array([1.0, 0.3]) / counts)
+
+    def evaluations(self, counts):
+        return (counts[0] + 2 * counts[1])[None]
+
+
+def test_a_subclass_spends_on_its_better_estimate():
+    plan = gacv.allocate(Stratified(jnp.ones(1)), budget=11.0)
+    assert plan.ok and plan.counts.tolist() == [1, 5]
+    np.testing.assert_allclose(plan.relaxed_variance, 0.3 / 5.5, rtol=1e-7)
+
+
+def test_the_callers_optimiser_alone_decides_without_polish():
+    estimator = gacv.GRD(MEAN, COSTS, (0, 1))
+    best = gacv.allocate(gacv.MLBLUE(MEAN, COSTS, [(0, 1), (1, 2), (2,)]), budget=100.0)
+
+    def run(rate):
+        optimizer = optax.sgd(rate)
+        return gacv.allocate(estimator, budget=100.0, optimizer=optimizer, steps=400, polish=False)
+
+    still, moved = map(eqx.filter_jit(run), jnp.array([0.0, 2.0]))
+    assert still.status == gacv.Status.not_converged and still.cost <= 100
+    assert still.relaxed_variance > best.relaxed_variance * 1.001
+    assert moved.ok
+    np.testing.assert_allclose(moved.relaxed_variance, best.relaxed_variance, rtol=1e-5)
