@@ -6,7 +6,7 @@ from typing import Any
 from .._search import compare
 from .._search.compare import Row
 from ._arguments import add_algorithm, add_json, add_reading
-from ._output import in_terms_of_options, print_json, reworded, while_compiling
+from ._output import Options, naming_models, print_json, while_compiling
 from ._problem import add_problem, read_problem
 
 SUMMARY = "rank the algorithms, from MLMC and MFMC to ML-BLUE, on your models"
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     problem = read_problem(args)
     while_compiling()
-    with in_terms_of_options(problem.names):
+    with naming_models(problem.names):
         comparison = compare(
             problem.statistic,
             problem.costs,
@@ -43,17 +43,18 @@ def run(args: argparse.Namespace) -> None:
             select_models=args.select_models,
             **problem.request,
         )
-        rows = list(comparison)
-        if rows[0].plan is None:
-            raise ValueError(f"no algorithm has a plan. {rows[0].reason}")
+    rows, wording = list(comparison), Options(problem.names)
+    reasons = {name: why.render(wording) for name, why in comparison._messages().items()}
+    if rows[0].plan is None:
+        raise ValueError(f"no algorithm has a plan. {reasons[rows[0].algorithm]}")
     if args.json:
-        ranking = [_document(row) for row in rows]
+        ranking = [_document(row, reasons.get(row.algorithm)) for row in rows]
         print_json({"models": problem.names, "floor": comparison.floor, "algorithms": ranking})
     else:
-        print(problem.legend(), reworded(str(comparison)), _KEY, sep="\n\n")
+        print(problem.legend(), comparison._text(wording), _KEY, sep="\n\n")
 
 
-def _document(row: Row) -> dict[str, Any]:
+def _document(row: Row, reason: str | None) -> dict[str, Any]:
     plan = row.plan
     return {
         "algorithm": row.algorithm,
@@ -63,5 +64,5 @@ def _document(row: Row) -> dict[str, Any]:
         "floor_ratio": row.floor_ratio,
         "parents": row.parents,
         "evaluations": None if plan is None else plan.evaluations,
-        "reason": row.reason and reworded(row.reason),
+        "reason": reason,
     }

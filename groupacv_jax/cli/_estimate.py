@@ -16,7 +16,7 @@ from .._tables.names import made_up
 from .._tables.stack import align
 from .._tables.table import Models
 from ._arguments import add_json, add_nearest, add_reading, add_statistic, chosen_statistic, number
-from ._output import in_terms_of_options, print_json, report, say, target_names
+from ._output import naming_models, print_json, report, say, target_names
 from ._problem import from_covariances, one_output, read_costs, read_runs
 
 SUMMARY = "combine the runs into an estimate with a confidence interval"
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
         names = names if made_up(models.names) and not made_up(names) else models.names
     priced = args.costs is not None or models.costs is not None
     costs = read_costs(args.costs, models) if priced else None
-    with naming(", ".join(args.runs)), in_terms_of_options(names):
+    with naming(", ".join(args.runs)), naming_models(names):
         result = combine(values, statistic, costs)
 
     targets = target_names(statistic, values.shape[2])

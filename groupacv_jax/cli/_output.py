@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,18 +12,6 @@ from .._core.errors import Argument, InputError, Message, Model, OnlyInPython, W
 from .._statistics.definition import default_shape, read_definition
 from .._tables.names import made_up
 from .._tables.table import Models
-
-_OPTIONS = {
-    "target_variance": "--target-variance",
-    "target_weights": "--target-weights",
-    "min_evaluations": "--min-runs",
-    "max_evaluations": "--max-runs",
-    ", or pass integer=False": "",
-    ", as in statistic=Mean(covariance)": " with --plan or --covariance",
-    "select_models=True": "--select-models",
-    "select_models=False": "no --select-models",
-}
-
 
 # Python's arguments whose options are not just their names with hyphens.
 _RENAMED = {
@@ -72,25 +59,13 @@ def report(models: Models) -> None:
         say("warning", doubt)
 
 
-def reworded(text: str) -> str:
-    """The library's words, with options in place of Python's arguments."""
-    text = re.sub(r'\b(algorithm|objective)="(\w+)"', r"--\1 \2", text)
-    return re.sub("|".join(map(re.escape, _OPTIONS)), lambda match: _OPTIONS[match[0]], text)
-
-
 @contextlib.contextmanager
-def in_terms_of_options(names: Sequence[str]) -> Iterator[None]:
-    """Reword the library's errors, which speak of Python's arguments and of models' numbers."""
-
-    def named(match: re.Match[str]) -> str:
-        return Options(names).model(Model(int(match[1])))
-
+def naming_models(names: Sequence[str]) -> Iterator[None]:
+    """Give the models their names in the library's errors, which know only their numbers."""
     try:
         yield
     except InputError as error:
         raise ValueError(error.message.render(Options(names))) from None
-    except ValueError as error:
-        raise ValueError(re.sub(r"\bmodel (\d+)\b", named, reworded(str(error)))) from None
 
 
 def print_json(document: dict[str, Any]) -> None:

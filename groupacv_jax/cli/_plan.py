@@ -10,7 +10,7 @@ import numpy as np
 
 from .._allocation.allocate import allocate
 from .._allocation.plan import Plan
-from .._allocation.status import Status
+from .._allocation.status import explain
 from .._estimators.base import AbstractSampled, Block, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import all_groups
@@ -18,7 +18,7 @@ from .._files.plans import is_saved_plan, write_plan
 from .._files.run_sheet import is_unfilled_run_sheet, write_run_sheet
 from .._search import search
 from ._arguments import STATISTIC_OPTIONS, add_algorithm, add_json, add_reading, count
-from ._output import in_terms_of_options, print_json, say, while_compiling
+from ._output import naming_models, print_json, say, while_compiling
 from ._problem import Problem, add_problem, read_problem
 from ._top_up import describe_top_up, made_counts, new_runs, topping_up
 
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> None:
     _check_destinations(args)
     problem = read_problem(args)
     while_compiling()
-    with in_terms_of_options(problem.names):
+    with naming_models(problem.names):
         plan, made = _solve(problem, args)
     assert isinstance(plan.estimator, AbstractSampled)
     costs = problem.costs
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
 
     if args.json:
         if not plan.ok:
-            say("warning", Status[plan.status])
+            say("warning", explain(plan.status))
         print_json(_document(plan, problem, blocks))
     else:
         print(problem.legend(), plan, *written, sep="\n\n")

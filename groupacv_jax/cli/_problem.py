@@ -26,7 +26,7 @@ from ._arguments import (
     positive,
     reading,
 )
-from ._output import in_terms_of_options, report, say, target_names
+from ._output import naming_models, report, say, target_names
 
 _MOST_LISTED = 12
 
@@ -157,7 +157,7 @@ def read_problem(args: argparse.Namespace) -> Problem:
 def _from_runs(args: argparse.Namespace) -> tuple[Any, Table]:
     statistic, table = chosen_statistic(args), read_runs(args)
     values = table.values.reshape(*table.values.shape[:2], -1)
-    with naming(", ".join(args.runs)), in_terms_of_options(table.names):
+    with naming(", ".join(args.runs)), naming_models(table.names):
         square = values.shape[0] == values.shape[1] > 1
         if square and np.allclose(values[..., 0], values[..., 0].T, equal_nan=True):
             raise ValueError("it is symmetric, like a covariance matrix; give it to --covariance")
@@ -183,7 +183,7 @@ def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models]:
     found = read_covariances(args.covariance, reading(args))
     report(found)
     matrices, outputs = found.matrices, found.outputs
-    with naming(args.covariance), in_terms_of_options(found.names):
+    with naming(args.covariance), naming_models(found.names):
         if args.only_output is not None:
             k = one_output(args.only_output, outputs * len(matrices))
             matrices = matrices[:, k::outputs, k::outputs] if outputs > 1 else matrices[[k]]
