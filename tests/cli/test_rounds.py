@@ -81,8 +81,9 @@ def test_more_outputs_than_samples_in_a_file_per_model(groupacv):
 def test_partial_and_indefinite_covariances(groupacv):
     levels = {"variances": [4, 3.9, 3.6], "difference_variances": [0.02, 0.1], "costs": [16, 4, 1]}
     Path("levels.json").write_text(json.dumps(levels))
-    outcome = groupacv("plan --covariance levels.json --budget 10000 --algorithm mlmc --json")
-    assert outcome.json["variance"] == pytest.approx(1.04777e-3, rel=2e-3)
+    outcome = groupacv("plan --covariance levels.json --budget 10000 --json")
+    assert [batch["models"] for batch in outcome.json["batches"]] == [[0, 1], [1, 2], [2]]
+    assert 0.9 < outcome.json["variance"] / 1.04777e-3 < 1  # A little below MLMC's.
     assert "never run together: model_0 and model_2" in outcome.err
 
     Path("c.txt").write_text("1 0.99 0.9\n0.99 1 0.99\n0.9 0.99 1\n")

@@ -103,7 +103,9 @@ def test_every_argument_that_a_message_marks_has_an_option(groupacv):
         for path in (root / folder).rglob("*.py"):
             for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 name = getattr(getattr(call, "func", None), "id", None)
-                if name in ("InputError", "Message", "warn") and isinstance(call.args[0], ast.Constant):
+                if name in ("InputError", "Message", "warn") and isinstance(
+                    call.args[0], ast.Constant
+                ):
                     values = dict.fromkeys((keyword.arg for keyword in call.keywords), "")
                     fields = re.findall(r"\{([a-z_]+)[}=]", call.args[0].value)
                     marked |= {field for field in fields if field not in values}
