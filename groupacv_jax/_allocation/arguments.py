@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.errors import InputError
+from .._core.errors import InputError, OnlyInPython
 from .._core.inputs import Numbers, read_integer, read_numbers
 from .._estimators.groups import read_index_sets
 from .request import Method, Objective, Request
@@ -71,9 +71,13 @@ def _check_objective(objective: Any, scope: Scope) -> None:
         raise InputError(text, given=objective)
     if objective == "logdet" and scope.layout.blocks > 1:
         raise InputError(
-            '{objective="logdet"} needs the covariance across targets, which Mean.per_output and '
-            "other statistics that treat each target alone lack. Give it with Mean(covariance, "
-            'outputs), or use {objective="trace"} or "max".'
+            '{objective="logdet"} needs the covariance across targets, which {what} lack. Use '
+            '{objective="trace"} or "max"{advice}.',
+            what=OnlyInPython(
+                "Mean.per_output and other statistics that treat each target alone",
+                "moments that treat each target alone",
+            ),
+            advice=OnlyInPython(", or give it with Mean(covariance, outputs)"),
         )
 
 

@@ -1,6 +1,7 @@
 """What every estimator offers, given its covariance and its model runs."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from .._core.compiling import compiled
 from .._core.inputs import Numbers, is_traced, read_numbers
 from .._core.linalg import matmul
 from .._statistics.base import AbstractStatistic, Layout, Moments, dense
+from .._tables.labels import Costs, by_label
 from .groups import Groups, membership, read_groups, stacking
 from .weights import Combination, best_combination, combine_any, or_nan
 
@@ -219,8 +221,11 @@ def read_statistic(statistic: Any) -> AbstractStatistic:
     return statistic
 
 
-def read_costs(costs: Numbers, num_models: int, dtype: Any) -> Float[Array, " models"]:
-    values = read_numbers("costs", costs, dtype)
+def read_costs(
+    costs: Costs, num_models: int, dtype: Any, names: Sequence[str] | None = None
+) -> Float[Array, " models"]:
+    """The costs, model 0 first. If their labels are the models' `names`, they go by those."""
+    values = read_numbers("costs", by_label("costs", costs, names), dtype)
     if values.shape != (num_models,):
         raise ValueError(
             f"costs has the wrong length: its shape is {values.shape}, but there are {num_models} "

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Real
 from .._core.inputs import Numbers, is_traced
 from .._core.linalg import matmul
 from .._statistics.base import AbstractStatistic
+from .._tables.labels import Costs
 from .base import AbstractSampled, read_costs, read_statistic
 from .groups import (
     Groups,
@@ -31,7 +32,7 @@ class MLBLUE(AbstractSampled):
 
     Args:
         statistic: What to estimate, and its moments.
-        costs: The cost of one run of each model.
+        costs: The cost of one run of each model, in order or by name.
         groups: Tuples of model indices. `None` takes every subset of the models.
     """
 
@@ -42,12 +43,12 @@ class MLBLUE(AbstractSampled):
     def __init__(
         self,
         statistic: AbstractStatistic,
-        costs: Numbers,
+        costs: Costs,
         groups: Iterable[Iterable[int]] | None = None,
     ) -> None:
         self.statistic = read_statistic(statistic)
         models = statistic.num_models
-        self.costs = read_costs(costs, models, statistic.dtype)
+        self.costs = read_costs(costs, models, statistic.dtype, statistic._names)
         self.groups = all_groups(models) if groups is None else read_groups(groups, models)
 
     @property
@@ -86,10 +87,10 @@ class NestedGroupACV(AbstractSampled):
     groups: Groups = eqx.field(static=True)
 
     def __init__(
-        self, statistic: AbstractStatistic, costs: Numbers, groups: Iterable[Iterable[int]]
+        self, statistic: AbstractStatistic, costs: Costs, groups: Iterable[Iterable[int]]
     ) -> None:
         self.statistic = read_statistic(statistic)
-        self.costs = read_costs(costs, statistic.num_models, statistic.dtype)
+        self.costs = read_costs(costs, statistic.num_models, statistic.dtype, statistic._names)
         self.groups = read_groups(groups, statistic.num_models)
 
     @property
@@ -144,12 +145,12 @@ class GroupACV(AbstractSampled):
     def __init__(
         self,
         statistic: AbstractStatistic,
-        costs: Numbers,
+        costs: Costs,
         groups: Iterable[Iterable[int]],
         blocks: Iterable[Iterable[int]],
     ) -> None:
         self.statistic = read_statistic(statistic)
-        self.costs = read_costs(costs, statistic.num_models, statistic.dtype)
+        self.costs = read_costs(costs, statistic.num_models, statistic.dtype, statistic._names)
         self.groups = read_groups(groups, statistic.num_models)
         self.blocks = read_index_sets("blocks", blocks, "block")
         if len(self.blocks) != len(self.groups):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.inputs import Numbers, read_numbers
 from .._statistics.base import AbstractStatistic, Moments
+from .._tables.labels import Costs
 from .base import AbstractSampled, read_costs, read_statistic
 from .grouped import block_overlap, block_partition, nested_overlap, nested_partition
 from .groups import Groups
@@ -99,7 +100,7 @@ class GMF(AbstractTree):
 
     Args:
         statistic: What to estimate, and its moments.
-        costs: The cost of one run of each model.
+        costs: The cost of one run of each model, in order or by name.
         parents: For models 1, 2, …, the model that each is a control variate for (the paper's β).
             It is data, so trees batch under `vmap`.
     """
@@ -108,9 +109,9 @@ class GMF(AbstractTree):
     costs: Float[Array, " models"]
     parents: Int[Array, " models-1"]
 
-    def __init__(self, statistic: AbstractStatistic, costs: Numbers, parents: Numbers) -> None:
+    def __init__(self, statistic: AbstractStatistic, costs: Costs, parents: Numbers) -> None:
         self.statistic = read_statistic(statistic)
-        self.costs = read_costs(costs, statistic.num_models, statistic.dtype)
+        self.costs = read_costs(costs, statistic.num_models, statistic.dtype, statistic._names)
         self.parents = _read_parents(parents, statistic.num_models)
 
     def _sizes(self, counts: Float[Array, " models"]) -> Float[Array, " groups"]:
@@ -164,13 +165,13 @@ class GRD(_AbstractBlockTree):
     def __init__(
         self,
         statistic: AbstractStatistic,
-        costs: Numbers,
+        costs: Costs,
         parents: Numbers,
         alpha: Numbers | None = None,
     ) -> None:
         self.statistic = read_statistic(statistic)
         models = statistic.num_models
-        self.costs = read_costs(costs, models, statistic.dtype)
+        self.costs = read_costs(costs, models, statistic.dtype, statistic._names)
         self.parents = _read_parents(parents, models)
         if alpha is None:
             self.alpha = None
@@ -212,9 +213,9 @@ class GIS(_AbstractBlockTree):
     costs: Float[Array, " models"]
     parents: Int[Array, " models-1"]
 
-    def __init__(self, statistic: AbstractStatistic, costs: Numbers, parents: Numbers) -> None:
+    def __init__(self, statistic: AbstractStatistic, costs: Costs, parents: Numbers) -> None:
         self.statistic = read_statistic(statistic)
-        self.costs = read_costs(costs, statistic.num_models, statistic.dtype)
+        self.costs = read_costs(costs, statistic.num_models, statistic.dtype, statistic._names)
         self.parents = _read_parents(parents, statistic.num_models)
 
     def _own_blocks(self, own: Array, parents: Array) -> Float[Array, "models models"]:

@@ -1,6 +1,6 @@
 """`combine`: the best estimate from a table of runs with holes."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.errors import InputError, Model, warn
-from .._core.inputs import Numbers, is_traced, read_numbers
+from .._core.inputs import is_traced, read_numbers
 from .._estimators.base import read_costs
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.definition import StatisticLike
 from .._statistics.mean import Mean
-from .._tables.labels import by_label, by_model
+from .._tables.labels import Costs, by_label, by_model
 from .._tables.sense import doubt_of_costs
 from .._tables.values import Values, read_values, warn_if_transposed
 from .patterns import MOST_MODELS, chunks
@@ -26,7 +26,7 @@ from .samples import Table
 def combine(
     values: Any,
     statistic: StatisticLike = Mean,
-    costs: Numbers | Mapping[Any, Any] | None = None,
+    costs: Costs | None = None,
     *,
     high_fidelity: str | int | None = None,
     known_means: Known = None,

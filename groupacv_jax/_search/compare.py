@@ -17,6 +17,7 @@ from .._core.inputs import Numbers, is_traced
 from .._estimators.base import AbstractSampled
 from .._estimators.trees import AbstractTree
 from .._statistics.base import AbstractStatistic
+from .._tables.labels import Costs
 from .algorithms import ALGORITHMS, read_algorithm
 from .search import Flag, read_scope, search_each
 
@@ -156,7 +157,7 @@ def _cells(row: Row) -> tuple[str, ...]:
 
 def compare(
     statistic: AbstractStatistic,
-    costs: Numbers,
+    costs: Costs,
     *,
     budget: Numbers | None = None,
     algorithms: Iterable[str] | None = None,

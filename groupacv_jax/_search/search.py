@@ -23,6 +23,7 @@ from .._estimators.grouped import MLBLUE
 from .._estimators.groups import MOST_MODELS_FOR_ALL_GROUPS
 from .._estimators.trees import GMF, AbstractTree
 from .._statistics.base import AbstractStatistic
+from .._tables.labels import Costs, by_label
 from .algorithms import (
     MOST_GENERAL_TREES,
     MOST_TREES,
@@ -39,7 +40,7 @@ Flag = bool | Bool[Array, ""]
 
 def search(
     statistic: AbstractStatistic,
-    costs: Numbers,
+    costs: Costs,
     *,
     algorithm: str,
     budget: Numbers | None = None,
@@ -62,7 +63,7 @@ def search(
 
     Args:
         statistic: What to estimate, and its moments.
-        costs: The cost of one run of each model.
+        costs: The cost of one run of each model, in order or by name.
         algorithm: From Table 1 of the parametric ACV paper, `"mlmc"`, `"wrdiff"`, `"grdsr"`,
             `"grdmr"`, `"acvis"`, `"gissr"`, `"gismr"`, `"mfmc"`, `"acvmf"`, `"acvkl"`, `"acvmfu"`,
             `"gmfsr"` or `"gmfmr"`. Or `"mc"` for model 0 alone, `"mlblue"` for independent groups
@@ -93,17 +94,19 @@ def search(
     return plans[name]
 
 
-def read_scope(statistic: AbstractStatistic, costs: Numbers) -> Scope:
+def read_scope(statistic: AbstractStatistic, costs: Costs) -> Scope:
     layout = read_statistic(statistic)._layout
     if layout.dtype == np.float64:
         float_type("double")
-    return Scope(layout, read_costs(costs, layout.models, layout.dtype), statistic)
+    return Scope(
+        layout, read_costs(costs, layout.models, layout.dtype, statistic._names), statistic
+    )
 
 
 def search_each(
     names: Sequence[str],
     statistic: AbstractStatistic,
-    costs: Numbers,
+    costs: Costs,
     request: Request,
     method: Method,
     select_models: Flag,
@@ -113,25 +116,26 @@ def search_each(
     is_flag = getattr(select_models, "dtype", None) == np.bool_ and np.ndim(select_models) == 0
     if not (is_flag or isinstance(select_models, bool)):
         raise ValueError(f"select_models must be True or False, not {select_models!r:.60}.")
+    ordered: Numbers = by_label("costs", costs, statistic._names)
     plans, reasons, trees, selects = {}, {}, [], may_select(select_models)
     for name in names:
         try:
             if name in TREE_ALGORITHMS:
-                estimator = star(name, statistic, costs)
+                estimator = star(name, statistic, ordered)
                 limit = MOST_TREES if applies(estimator, request, method) else MOST_GENERAL_TREES
                 check_size(name, statistic.num_models, selects, limit)
                 if not (selects or is_traced((estimator.costs, request.budget))):
                     _check_affordable(name, estimator, request)
                 trees.append(name)
             elif name == "nested":
-                plans[name] = search_nested(statistic, costs, request, method, quickly)
+                plans[name] = search_nested(statistic, ordered, request, method, quickly)
             else:
-                estimator = _independent(name, statistic, costs)
+                estimator = _independent(name, statistic, ordered)
                 enforce(Scope.of(estimator), request)
                 plans[name] = plan_for(estimator, request, method)
         except InputError as error:
             reasons[name] = error.message
-    plans |= search_trees(trees, statistic, costs, request, method, select_models, quickly)
+    plans |= search_trees(trees, statistic, ordered, request, method, select_models, quickly)
     for name, plan in list(plans.items()):
         if not is_traced(plan.status) and not has_plan(jax.device_get(plan.status)):
             del plans[name]

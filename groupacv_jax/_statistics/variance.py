@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.errors import InputError
+from .._core.errors import InputError, OnlyInPython
 from .._core.inputs import Numbers, Precision, float_type, read_integer, read_numbers
 from .base import (
     AbstractStatistic,
@@ -282,7 +282,8 @@ class VarianceDefinition(AbstractDefinition):
             raise InputError(
                 "The variance of several outputs is their whole covariance matrix, and {outputs} "
                 "outputs are more than the {most} that it allows. For the spread of each output, "
-                "use StandardDeviation().",
+                "use {instead}.",
+                instead=OnlyInPython("StandardDeviation()", "--statistic sd"),
                 outputs=sized.outputs,
                 most=MOST_OUTPUTS,
             )

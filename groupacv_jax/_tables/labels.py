@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._core.errors import Argument, InputError
+from .._core.inputs import Numbers
 from .names import find, matches
 
+#: A cost for each model: in order, or in a dict or Series under the models' names.
+Costs = Numbers | Mapping[Any, Any]
 Order = Sequence[int] | None
 
 

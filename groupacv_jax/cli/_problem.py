@@ -140,6 +140,8 @@ def read_problem(args: argparse.Namespace) -> Problem:
     pairs = [
         tuple(find(names, x, "incompatible") for x in pair) for pair in args.incompatible or ()
     ]
+    if any(first == second for first, second in pairs):
+        raise ValueError("--incompatible names one model twice; give two different models")
     target = np.square(args.target_error) if args.target_error else args.target_variance
     request = {
         "budget": args.budget,

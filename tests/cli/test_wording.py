@@ -67,7 +67,7 @@ def test_a_message_keeps_its_structure_inside_another():
         ("plan --covariance c.txt --costs 1 1 --budget 9", "--nearest"),
         (f"{COMPARE} --budget 9 --min-runs fine=20", "--min-runs"),
         ("estimate pilot.csv --high-fidelity best", "--high-fidelity best"),
-        ("estimate one.csv", "fine"),
+        ("estimate one.csv", "1 value"),
         ("estimate wide.npy --statistic variance", "sd"),
         ("estimate pilot.csv --covariance two.txt", ""),
         ("estimate two.npy --covariance three.txt", "output"),

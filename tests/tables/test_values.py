@@ -111,6 +111,19 @@ def test_costs_go_by_position_unless_their_labels_are_the_names():
         cost(WIDE, [0.1, 1, 0.01])
 
 
+@pytest.mark.parametrize("costs", [COSTS, pd.Series(COSTS)], ids=["dict", "series"])
+def test_estimators_match_costs_by_name(costs):
+    statistic = gacv.Mean.from_pilot(PIVOTED, high_fidelity="les")
+    estimators = [
+        gacv.MLBLUE(statistic, costs),
+        gacv.NestedGroupACV(statistic, costs, gacv.saob_groups(3, 2)),
+        *(tree(statistic, costs, [0, 0]) for tree in (gacv.GMF, gacv.GRD, gacv.GIS)),
+        gacv.search(statistic, costs, algorithm="mlblue", budget=100.0).estimator,
+    ]
+    for estimator in estimators:
+        assert estimator.costs.tolist() == [1, 0.01, 0.1]
+
+
 def test_known_means_and_moments_follow_the_names():
     expected = gacv.combine(RUNS, known_means={2: 9.1}).value
     for known in ({"euler": 9.1}, {0: 9.1}):
