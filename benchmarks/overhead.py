@@ -42,7 +42,7 @@ def whole_studies() -> None:
     keys = iter(jax.random.split(jax.random.key(0), 100))
 
     def study(models: Any = problem.models, **options: Any) -> gacv.Estimate:
-        options |= {"costs": problem.costs, "budget": 100.0, "progress": False}
+        options = {"costs": problem.costs, "budget": 100.0, "progress": False} | options
         return gacv.estimate(models, problem.sampler, key=next(keys), **options)
 
     def stored() -> None:
@@ -54,6 +54,8 @@ def whole_studies() -> None:
     print(f"  once compiled, models included: {seconds(study, 21):.3f} s")
     print(f"  with jitted models: {seconds(lambda: study(jitted), 21):.3f} s")
     print(f"  with a store: {seconds(stored, 11):.3f} s")
+    to_target = seconds(lambda: study(budget=None, target_error=0.002), 11)
+    print(f"  to a standard error of 0.002, in place of the budget: {to_target:.3f} s")
 
 
 def cheap_runs(runs: float) -> None:

@@ -137,6 +137,8 @@ class Rounds:
         if stage.finished and not (request.target and steers and request.shortfall(self.fit) > 1):
             return None
         room = np.inf if request.budget is None else request.budget - study.spent
+        if stage.finished and self._nearly_out_of_time(room):
+            return None
         if study.timed:
             # The costs were not known beforehand, so these runs are made even if they do not fit.
             room = max(room, self._unavoidable)
@@ -147,6 +149,9 @@ class Rounds:
             return self._planned(room, steers)
         study.record(stage, counts)
         return counts
+
+    def _nearly_out_of_time(self, room: float) -> bool:
+        return self._study.timed and room <= _NEARLY_SPENT * (self._request.budget or 0)
 
     def _more_pilot(self) -> Counts | None:
         """A larger pilot, if this one cannot yet show which models help."""
@@ -166,7 +171,7 @@ class Rounds:
     def _planned(self, room: float, steers: bool) -> Counts | None:
         """Part or all of what a new plan adds."""
         study, request, planner = self._study, self._request, self.planner
-        ending = study.timed and room <= _NEARLY_SPENT * (request.budget or 0)
+        ending = self._nearly_out_of_time(room)
         if ending:
             room = max(_LAST_SHARE * room, self._unavoidable)
         plan, final = (planner.within(room), True) if request.target is None else self._aim(room)
