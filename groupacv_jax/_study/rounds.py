@@ -174,15 +174,13 @@ class Rounds:
         ending = self._nearly_out_of_time(room)
         if ending:
             room = max(_LAST_SHARE * room, self._unavoidable)
-        plan, final = (planner.within(room), True) if request.target is None else self._aim(room)
+        plan, split = (planner.within(room), True) if request.target is None else self._aim(room)
         if plan is None or not planner.added(plan).any():
             return None
         cost, share = planner.added_cost(plan), 1.0
         if steers and self._has_value and cost > _SMALL * self._basis:
-            share = min(
-                (*_SHARES, 1.0)[min(self._steered, len(_SHARES))], GROWTH * self._basis / cost
-            )
-            share = min(1.0, GROWTH * self._basis / cost) if final is None else share
+            early = split and self._steered < len(_SHARES)
+            share = min(_SHARES[self._steered] if early else 1.0, GROWTH * self._basis / cost)
         if study.timed and not ending and cost > room / 2:
             share = min(share, room / 2 / cost)
         added = self._part(planner.added(plan), share)
@@ -192,7 +190,7 @@ class Rounds:
             counts[stream] = counts.get(stream, 0) + int(added[index])
         whole = np.array_equal(added, planner.added(plan))
         self._plan = plan if whole else None
-        last = whole and bool(final) and (request.target is None or not steers)
+        last = whole and (request.target is None or not steers)
         study.record(self._stage, counts, last=last or ending)
         return counts
 
@@ -217,16 +215,16 @@ class Rounds:
         )
         return part if usable else added
 
-    def _aim(self, room: float) -> tuple[Plan | None, bool | None]:
-        """A plan towards the target, and whether it is for the whole study.
+    def _aim(self, room: float) -> tuple[Plan | None, bool]:
+        """A plan towards the target, and whether it is for the whole rest of the study.
 
-        In place of that flag is `None` for a plan that only grows the study, and is run whole.
+        Otherwise it is for one round, which only grows the study.
         """
         request, planner = self._request, self.planner
         if not self._has_value and request.relative_error is not None:
             costs = self._study.costs
             first = request.least_cost(np.full(len(costs), _FIRST_VALUE_SAMPLES), costs)
-            return planner.within(min(room, first)), None
+            return planner.within(min(room, first)), False
         if self._held is not None and request.relative_error is None:
             bound = request.bound(None)
             plan = planner.reaching(bound, or_raise=room == np.inf)
@@ -245,7 +243,7 @@ class Rounds:
             now, then = (np.ravel(x.variance) for x in (planner.within(0, bound), plan))
             if request.shortfall(fit, now) < _LEAST_GAIN * request.shortfall(fit, then):
                 return None, True
-        return plan, None
+        return plan, False
 
     def _reaching(self, bound: np.ndarray, shortfall: float) -> Plan | None:
         """A plan for the target, which adds nothing once both the moments and the runs meet it.
