@@ -23,6 +23,8 @@ from ._study import FailedRunError, estimate, per_sample, umbridge_model
 from ._study.sobol import sobol_indices
 from ._sweep import sweep
 
+__version__ = "0.1.0"
+
 __all__ = [
     "GIS",
     "GMF",

@@ -51,9 +51,6 @@ def allocate(
 ) -> Plan:
     """The most precise plan within a budget, or the cheapest that reaches a target.
 
-    Concrete bad input raises `ValueError`. Under `jit` or `vmap` it fails that scenario alone:
-    see `Plan.ok` and `Plan.status`.
-
     Args:
         estimator: Any estimator. For `MLBLUE` the result is proven by `Plan.lower_bound`.
         budget: The most that the plan may cost, in the units of the costs.
@@ -68,9 +65,22 @@ def allocate(
             its counts, its cost and the budget include them.
         incompatible: Pairs of models that cannot run on the same input.
         integer: Whether to round the counts to whole numbers.
-        optimizer: An optax optimiser for the descent on the log counts.
+        optimizer: An optax optimiser to replace the descent on the log counts that starts a plan.
         steps: The steps of that descent.
-        polish: Whether a second-order method finishes what the descent began.
+        polish: Whether the descent is finished. If not, the plan has the descent's counts, and its
+            status says whether they fall short.
+
+    Returns:
+        The counts, with their variance and cost.
+
+    Raises:
+        ValueError: If the input is bad or the request cannot be met. Under `jit` or `vmap` that
+            scenario fails alone instead: see `Plan.ok` and `Plan.status`.
+
+    Example:
+        ```python
+        print(gacv.allocate(gacv.MLBLUE(statistic, costs), budget=100.0))
+        ```
     """
     _check_estimator(estimator)
     request = read_request(

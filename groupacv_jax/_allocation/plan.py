@@ -22,7 +22,8 @@ class Plan(eqx.Module):
         evaluations: The runs of each model.
         variance: The variance of the estimate, with one entry per target if there are several.
         cost: The cost of all the runs. It never exceeds the budget.
-        relaxed_counts: The optimum over real counts, under the same constraints.
+        relaxed_counts: The optimum over real counts, under the same constraints. In a whole plan
+            for a variance, it is the optimum on the groups that the plan uses.
         relaxed_variance: Its variance. Both are differentiable in the moments, costs and budget.
         objective: What was minimised: the variance, the objective over several targets, or the
             cost where a `target_variance` was given.
@@ -32,6 +33,12 @@ class Plan(eqx.Module):
         status: If not, why not. After bad input the counts and evaluations are zero and the other
             numbers NaN.
         estimator: The estimator that the counts are for.
+
+    Example:
+        ```python
+        standard_error = plan.variance**0.5
+        most_to_gain = plan.objective / plan.lower_bound - 1
+        ```
     """
 
     counts: Real[Array, " counts"]

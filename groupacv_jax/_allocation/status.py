@@ -23,7 +23,17 @@ def _text(template: str, **values: object) -> str:
 
 
 class Status(eqx.Enumeration):
-    """The outcome of an allocation. Compare with `==`; print one for its reason and remedy."""
+    """The outcome of an allocation. Compare with `==`; print one for its reason and remedy.
+
+    A plan can be run if its status is `ok`, `not_converged` or `imprecise`. Every other member
+    names a fault in the input.
+
+    Example:
+        ```python
+        if plan.status != gacv.Status.ok:
+            print(plan.status)
+        ```
+    """
 
     ok = _text("The plan is valid and the optimiser converged.")
     not_converged = _text(

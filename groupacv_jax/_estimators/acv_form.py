@@ -24,7 +24,25 @@ class ACVForm(NamedTuple):
 
 
 def as_acv(weights: Numbers, groups: Iterable[Iterable[int]]) -> ACVForm:
-    """Rewrite the stacked weights of one target as an ACV's α and ω (equations 14 and 15)."""
+    """Rewrite one target's weights as those of an approximate control variate.
+
+    Args:
+        weights: One for each model of each group, as an estimator's `weights` gives them.
+        groups: That estimator's groups.
+
+    Returns:
+        The named tuple `(alpha, omega_e, omega_mu)` of equations 14 and 15 of the grouped ACV
+        paper. With Q[k, i] the estimate of model i from group k, the whole estimate is the sum of
+        `alpha * (omega_e - omega_mu) * Q`.
+
+    Raises:
+        ValueError: If the weights do not fit the groups, or are biased.
+
+    Example:
+        ```python
+        alpha, omega_e, omega_mu = gacv.as_acv([1.0, -0.8, 0.8], [(0, 1), (1,)])
+        ```
+    """
     groups = read_groups(groups)
     group, model = stacking(groups, 1)
     beta = jnp.asarray(read_numbers("weights", weights, getattr(weights, "dtype", float)))

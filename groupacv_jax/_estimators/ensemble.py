@@ -16,6 +16,18 @@ class EnsembleACV(AbstractSampled):
     """`size` copies of `member` on independent samples (equation 25 of the grouped ACV paper).
 
     `counts` are those of one copy. The groups are the member's, copy after copy.
+
+    Args:
+        member: A built-in estimator.
+        size: The number of copies.
+
+    Raises:
+        ValueError: If `member` is not built in, or `size` is not a positive whole number.
+
+    Example:
+        ```python
+        ensemble = gacv.EnsembleACV(gacv.GMF(statistic, costs, [0, 1]), size=4)
+        ```
     """
 
     member: AbstractSampled

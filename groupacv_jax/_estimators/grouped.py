@@ -28,12 +28,23 @@ from .weights import Combination, or_nan
 
 
 class MLBLUE(AbstractSampled):
-    """Independent groups: `counts[k]` samples on which all models of group k run.
+    """The multilevel best linear unbiased estimator, whose groups have independent samples.
+
+    `counts[k]` is the number of samples on which all models of group k run.
 
     Args:
         statistic: What to estimate, and its moments.
         costs: The cost of one run of each model, in order or by name.
         groups: Tuples of model indices. `None` takes every subset of the models.
+
+    Raises:
+        ValueError: If a cost is not positive, or the costs or groups do not fit the models.
+
+    Example:
+        ```python
+        pairs = gacv.MLBLUE(statistic, costs, groups=[(0, 1), (1, 2), (2,)])
+        pairs.variance([10, 100, 1000])
+        ```
     """
 
     statistic: AbstractStatistic
@@ -77,9 +88,23 @@ class MLBLUE(AbstractSampled):
 
 
 class NestedGroupACV(AbstractSampled):
-    """Nested groups: group k uses the first `counts[k]` samples of one stream (Corollary 9).
+    """Nested groups: group k uses the first `counts[k]` samples of one stream.
 
-    The counts may be in any order, and may tie.
+    The counts may be in any order, and may tie. See Corollary 9 of the grouped ACV paper.
+
+    Args:
+        statistic: What to estimate, and its moments.
+        costs: The cost of one run of each model, in order or by name.
+        groups: Tuples of model indices.
+
+    Raises:
+        ValueError: If a cost is not positive, or the costs or groups do not fit the models.
+
+    Example:
+        ```python
+        mfmc = gacv.NestedGroupACV(statistic, costs, gacv.saob_groups(3, 2))
+        mfmc.evaluations([10, 100, 1000])
+        ```
     """
 
     statistic: AbstractStatistic
@@ -132,9 +157,23 @@ def block_partition(uses: np.ndarray, sizes: np.ndarray) -> list[tuple[int, np.n
 
 
 class GroupACV(AbstractSampled):
-    """Any overlap: `counts[b]` is the size of an independent block of samples.
+    """Groups that overlap in any way: `counts[b]` is the size of an independent block of samples.
 
-    Group k uses the blocks listed in `blocks[k]`.
+    Args:
+        statistic: What to estimate, and its moments.
+        costs: The cost of one run of each model, in order or by name.
+        groups: Tuples of model indices.
+        blocks: For each group, the blocks of samples that it uses, numbered from 0.
+
+    Raises:
+        ValueError: If a cost is not positive, the groups do not fit the models, or the blocks do
+            not fit the groups.
+
+    Example:
+        ```python
+        shared = gacv.GroupACV(statistic, costs, [(0, 1), (1, 2)], blocks=[(0,), (0, 1)])
+        shared.overlap([10, 90])
+        ```
     """
 
     statistic: AbstractStatistic
@@ -191,11 +230,28 @@ class GroupACV(AbstractSampled):
 
 
 def nest(mlblue: MLBLUE, counts: Numbers) -> tuple[NestedGroupACV, Real[Array, " groups"]]:
-    """Algorithm 1: turn an ML-BLUE plan on SAOB's groups into a nested one.
+    """Turn an ML-BLUE plan on SAOB's groups into a nested one.
 
-    Group k gets as many samples as model k had runs. Those counts need not increase, and a model
-    runs as often as its largest group, so the nested plan can cost more. With concrete counts that
-    gives a warning; under `jit`, compare the two estimators' `cost`.
+    This is Algorithm 1 of the grouped ACV paper. Group k gets as many samples as model k had runs.
+    Those counts need not increase, and a model runs as often as its largest group, so the nested
+    plan can cost more. With concrete counts that gives a warning; under `jit`, compare the two
+    estimators' `cost`.
+
+    Args:
+        mlblue: An `MLBLUE` on `saob_groups`.
+        counts: Its counts.
+
+    Returns:
+        The nested estimator, and its counts.
+
+    Raises:
+        ValueError: If `mlblue` has other groups.
+
+    Example:
+        ```python
+        mlblue = gacv.MLBLUE(statistic, costs, gacv.saob_groups(3, 2))
+        nested, counts = gacv.nest(mlblue, [5, 20, 100])
+        ```
     """
     if not isinstance(mlblue, MLBLUE):
         raise ValueError(f"mlblue must be an MLBLUE on saob_groups, not a {type(mlblue).__name__}.")

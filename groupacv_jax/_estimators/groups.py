@@ -18,7 +18,23 @@ MOST_GROUPS = 200_000
 
 
 def all_groups(num_models: int, max_size: int | None = None) -> Groups:
-    """Every non-empty subset of the models with at most `max_size` members, smallest first."""
+    """Every non-empty subset of the models with at most `max_size` members, smallest first.
+
+    Args:
+        num_models: The number of models, model 0 included.
+        max_size: The most models in a group. `None` sets no limit.
+
+    Returns:
+        The groups, as tuples of model indices.
+
+    Raises:
+        ValueError: If there would be too many groups.
+
+    Example:
+        ```python
+        assert gacv.all_groups(3, max_size=2) == ((0,), (1,), (2,), (0, 1), (0, 2), (1, 2))
+        ```
+    """
     models = read_integer("num_models", num_models, 1)
     size = models if max_size is None else min(read_integer("max_size", max_size, 1), models)
     if size == models > MOST_MODELS_FOR_ALL_GROUPS:
@@ -45,18 +61,47 @@ def _subsets(models: int, size: int) -> Groups:
 
 
 def saob_groups(num_models: int, size: int) -> Groups:
-    """SAOB's groups: group k holds model k and those after it, `size` at most (equation 45).
+    """SAOB's groups: group k holds model k and those after it, `size` at most.
 
     With `size=2` these are MLMC's groups under `MLBLUE`, and MFMC's under `NestedGroupACV`.
+
+    Args:
+        num_models: The number of models, model 0 included.
+        size: The most models in a group.
+
+    Returns:
+        The groups of equation 45 of the grouped ACV paper.
+
+    Raises:
+        ValueError: If an argument is not a positive whole number.
+
+    Example:
+        ```python
+        assert gacv.saob_groups(3, 2) == ((0, 1), (1, 2), (2,))
+        ```
     """
     models, size = read_integer("num_models", num_models, 1), read_integer("size", size, 1)
     return tuple(tuple(range(k, min(k + size, models))) for k in range(models))
 
 
 def acv_groups(num_models: int) -> Groups:
-    """All models together, then each cheap model alone (equations 43 and 44).
+    """All models together, then each cheap model alone.
 
     These give ACV-IS under `MLBLUE`, and ACV-MF under `NestedGroupACV`.
+
+    Args:
+        num_models: The number of models, model 0 included.
+
+    Returns:
+        The groups of equations 43 and 44 of the grouped ACV paper.
+
+    Raises:
+        ValueError: If `num_models` is not a positive whole number.
+
+    Example:
+        ```python
+        assert gacv.acv_groups(3) == ((0, 1, 2), (1,), (2,))
+        ```
     """
     models = range(read_integer("num_models", num_models, 1))
     return (tuple(models), *((model,) for model in models[1:]))

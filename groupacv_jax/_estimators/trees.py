@@ -96,13 +96,25 @@ class AbstractTree(AbstractSampled):
 
 
 class GMF(AbstractTree):
-    """Generalised multifidelity: zᵢ is the first `counts[i]` samples of one stream.
+    """Generalised multifidelity: model i's own samples are the first `counts[i]` of one stream.
+
+    Each cheap model also runs on its parent's own samples. The difference of its two means is a
+    control variate.
 
     Args:
         statistic: What to estimate, and its moments.
         costs: The cost of one run of each model, in order or by name.
-        parents: For models 1, 2, …, the model that each is a control variate for (the paper's β).
-            It is data, so trees batch under `vmap`.
+        parents: For models 1, 2, …, the model that each corrects. It is data, so trees batch under
+            `vmap`.
+
+    Raises:
+        ValueError: If a cost is not positive, or the parents form no tree with model 0 at its root.
+
+    Example:
+        ```python
+        acv_mf = gacv.GMF(statistic, costs, parents=[0, 0])
+        acv_mf.evaluations([10, 100, 1000])
+        ```
     """
 
     statistic: AbstractStatistic
@@ -151,10 +163,26 @@ class _AbstractBlockTree(AbstractTree):
 
 
 class GRD(_AbstractBlockTree):
-    """Generalised recursive difference: the sets zᵢ are independent, of size `counts[i]`.
+    """Generalised recursive difference: model i has `counts[i]` independent samples of its own.
 
-    The arguments are those of `GMF`. `alpha` fixes the control variate weights, with one number or
-    one per cheap model; MLMC has −1. `None` takes the best.
+    Each cheap model also runs on its parent's own samples.
+
+    Args:
+        statistic: What to estimate, and its moments.
+        costs: The cost of one run of each model, in order or by name.
+        parents: For models 1, 2, …, the model that each corrects. It is data, so trees batch under
+            `vmap`.
+        alpha: Fixed weights for the control variates, as one number or one for each cheap model.
+            MLMC has −1. `None` takes the best.
+
+    Raises:
+        ValueError: If a cost is not positive, or the parents form no tree with model 0 at its root.
+
+    Example:
+        ```python
+        mlmc = gacv.GRD(statistic, costs, parents=[0, 1], alpha=-1.0)
+        mlmc.evaluations([10, 100, 1000])
+        ```
     """
 
     statistic: AbstractStatistic
@@ -204,9 +232,24 @@ class GRD(_AbstractBlockTree):
 
 
 class GIS(_AbstractBlockTree):
-    """Generalised independent samples: zᵢ is zᵢ* and `counts[i]` new samples.
+    """Generalised independent samples: model i has `counts[i]` new samples beside its parent's.
 
-    The arguments are those of `GMF`.
+    Its control variate is its mean on the parent's samples, less its mean on both sets.
+
+    Args:
+        statistic: What to estimate, and its moments.
+        costs: The cost of one run of each model, in order or by name.
+        parents: For models 1, 2, …, the model that each corrects. It is data, so trees batch under
+            `vmap`.
+
+    Raises:
+        ValueError: If a cost is not positive, or the parents form no tree with model 0 at its root.
+
+    Example:
+        ```python
+        acv_is = gacv.GIS(statistic, costs, parents=[0, 0])
+        acv_is.evaluations([10, 100, 1000])
+        ```
     """
 
     statistic: AbstractStatistic

@@ -90,13 +90,25 @@ def combine_any(C: Float[Array, "rows rows"], groups: Groups) -> Combination:
 def optimal_weights(
     C: Numbers, groups: Iterable[Iterable[int]], *, precision: Precision = "double"
 ) -> tuple[Float[Array, " rows"], Float[Array, ""]]:
-    """The unbiased weights of least variance, and that variance (Theorem 6).
+    """The unbiased weights of least variance, and that variance.
 
     Args:
         C: The covariance of any unbiased estimates, stacked group by group. It may be singular.
             A group whose variances are all zero, or infinite, counts as empty and gets no weight.
         groups: The model that each estimate is of, group by group.
         precision: As for `Mean`.
+
+    Returns:
+        The weights, stacked like `C`, and the variance of Theorem 6 of the grouped ACV paper.
+
+    Raises:
+        ValueError: If `C` is no covariance matrix, or does not fit the groups.
+
+    Example:
+        ```python
+        C = [[0.1, 0.09, 0.0], [0.09, 0.1, 0.0], [0.0, 0.0, 0.001]]
+        weights, variance = gacv.optimal_weights(C, [(0, 1), (1,)])
+        ```
     """
     groups = read_groups(groups)
     matrix = read_numbers("C", C, float_type(precision))

@@ -65,12 +65,40 @@ def save_plan(plan: Plan, path: PathLike) -> None:
 
     The file holds no functions. So to run a plan for a `Functional`, give `statistic=` beside it.
     A file already at `path` is replaced only once the new one is complete.
+
+    Args:
+        plan: One plan of a built-in estimator.
+        path: The file to write.
+
+    Raises:
+        ValueError: If the plan failed, is a batch of plans, or is for an estimator of your own.
+
+    Example:
+        ```python
+        gacv.save_plan(plan, "plan.json")
+        ```
     """
     write_plan(plan, path, None)
 
 
 def load_plan(path: PathLike) -> Plan:
-    """Read a plan written by `save_plan` or `groupacv plan --save`. No code in it is ever run."""
+    """Read a plan written by `save_plan` or `groupacv plan --save`. No code in it is ever run.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        The plan as it was saved.
+
+    Raises:
+        ValueError: If the file is no saved plan, is damaged, or is of a later version.
+
+    Example:
+        ```python
+        gacv.save_plan(plan, "plan.json")
+        print(gacv.load_plan("plan.json"))
+        ```
+    """
     return read_plan(path)[0]
 
 

@@ -53,6 +53,12 @@ class Comparison(eqx.Module):
         plans: Each algorithm's plan, by name. Use these under `jit`, `vmap` and `sweep`.
         floor: The all-groups floor: ML-BLUE's proven lower bound on the objective, which binds
             every algorithm. `None` where ML-BLUE is too large or has no plan.
+
+    Example:
+        ```python
+        comparison = gacv.compare(statistic, costs, budget=100.0, algorithms=["mlmc", "mlblue"])
+        print(comparison[0].algorithm, comparison["mlmc"].gain)
+        ```
     """
 
     plans: dict[str, Plan]
@@ -175,10 +181,23 @@ def compare(
     They share the work on the trees that they have in common, so this is faster than searching one
     by one, also under `sweep`. One that is too large, or has no plan, is listed with the reason.
 
+    The arguments that are not listed below are those of `search`.
+
     Args:
+        statistic: What to estimate, and its moments.
+        costs: The cost of one run of each model, in order or by name.
         algorithms: Their names. `None` takes all sixteen.
 
-    The other arguments are those of `search`.
+    Returns:
+        The plans, ranked.
+
+    Raises:
+        ValueError: If the input is bad, or an algorithm is unknown.
+
+    Example:
+        ```python
+        print(gacv.compare(statistic, costs, budget=100.0, algorithms=["mlmc", "mlblue"]))
+        ```
     """
     if algorithms is None:
         algorithms = ALGORITHMS

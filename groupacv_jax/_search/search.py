@@ -61,6 +61,8 @@ def search(
     The plan's structure depends only on the algorithm and the number of models, so searches batch
     under `vmap` and `sweep`. Its `relaxed_counts` are the optimum for the tree that won.
 
+    The arguments that are not listed below are those of `allocate`.
+
     Args:
         statistic: What to estimate, and its moments.
         costs: The cost of one run of each model, in order or by name.
@@ -73,7 +75,16 @@ def search(
             its conditions. `"mlblue"` and `"nested"` can always leave groups empty. It may be
             traced, so that a `vmap` over `[False, True]` searches only once.
 
-    The other arguments are those of `allocate`.
+    Returns:
+        The plan, whose `estimator` holds the tree or the groups that won.
+
+    Raises:
+        ValueError: As for `allocate`, or if the algorithm is unknown or has too many trees.
+
+    Example:
+        ```python
+        mlmc = gacv.search(statistic, costs, algorithm="mlmc", budget=100.0)
+        ```
     """
     name = read_algorithm(algorithm)
     request = read_request(

@@ -35,6 +35,15 @@ class Mean(AbstractStatistic):
         known_means: `{model: value}` for cheap models whose means are known exactly.
         known_variances: Accepted as by the other statistics. It has no bearing on a mean.
         precision: `"single"` computes in 32 bits, which needs no 64-bit mode.
+
+    Raises:
+        ValueError: If the covariance is not finite, symmetric and positive semidefinite, or if
+            64-bit mode is off in double precision.
+
+    Example:
+        ```python
+        gacv.Mean([[1.0, 0.9], [0.9, 1.0]], known_means={1: 0.5})
+        ```
     """
 
     #: One matrix, or after `per_output` one for each output.
@@ -70,9 +79,25 @@ class Mean(AbstractStatistic):
     def per_output(
         cls, covariances: Numbers, *, known_means: Known = None, precision: Precision = "double"
     ) -> "Mean":
-        """Several means, from one covariance per output: (outputs, models, models).
+        """Several means, from one covariance for each output.
 
         Nothing is known across outputs, so no output helps to estimate another.
+
+        Args:
+            covariances: An array (outputs, models, models).
+            known_means: As for `Mean`.
+            precision: As for `Mean`.
+
+        Returns:
+            The statistic, with a target for each output.
+
+        Raises:
+            ValueError: If a matrix is no covariance.
+
+        Example:
+            ```python
+            gacv.Mean.per_output([[[1.0, 0.9], [0.9, 1.0]], [[4.0, 1.9], [1.9, 1.0]]])
+            ```
         """
         stack = read_numbers("covariances", covariances, float_type(precision))
         if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or stack.size == 0:
@@ -122,7 +147,9 @@ class Mean(AbstractStatistic):
             ValueError: If a value is infinite, or if there are too few samples.
 
         Example:
-            `gacv.Mean.from_pilot({"fine": fine, "coarse": coarse})`
+            ```python
+            gacv.Mean.from_pilot(table)
+            ```
         """
         pilot = read_pilot(values, high_fidelity, precision, lambda outputs: 1)
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
@@ -163,7 +190,9 @@ class Mean(AbstractStatistic):
                 the matrix is traced.
 
         Example:
-            `gacv.Mean.from_partial([[4, 3.94, nan], [3.94, 3.9, 3.7], [nan, 3.7, 3.6]])`
+            ```python
+            gacv.Mean.from_partial([[4, 3.94, np.nan], [3.94, 3.9, 3.7], [np.nan, 3.7, 3.6]])
+            ```
         """
         return cls._made_valid(covariance, outputs, known_means, precision, mend=False)
 
@@ -194,7 +223,9 @@ class Mean(AbstractStatistic):
             ValueError: If the matrix is not symmetric, has a negative variance, or is traced.
 
         Example:
-            `gacv.Mean.nearest([[1, 0.99, 0.9], [0.99, 1, 0.99], [0.9, 0.99, 1]])`
+            ```python
+            gacv.Mean.nearest([[1, 0.99, 0.9], [0.99, 1, 0.99], [0.9, 0.99, 1]])  # Warns.
+            ```
         """
         return cls._made_valid(covariance, outputs, known_means, precision, mend=True)
 

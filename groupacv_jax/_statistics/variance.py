@@ -122,6 +122,14 @@ class Variance(_AbstractSecondOrder):
             `MeanAndVariance` can use it.
         known_variances: `{model: value}` for cheap models whose variances are known exactly.
         precision: As for `Mean`.
+
+    Raises:
+        ValueError: If the moments do not fit each other, or no distribution has them.
+
+    Example:
+        ```python
+        gacv.Variance(problem.covariance, problem.W)
+        ```
     """
 
     covariance: Float[Array, "entries entries"]
@@ -157,7 +165,18 @@ class Variance(_AbstractSecondOrder):
         known_variances: Known = None,
         precision: Precision = "double",
     ) -> Self:
-        """From runs of the models, with or without holes, as `Mean.from_pilot` takes them."""
+        """From runs of the models, with or without holes.
+
+        The arguments and errors are those of `Mean.from_pilot`.
+
+        Returns:
+            The statistic, with the moments of the runs.
+
+        Example:
+            ```python
+            gacv.Variance.from_pilot(pilot)
+            ```
+        """
         pilot = read_pilot(values, high_fidelity, precision, _triangle)
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
         covariance, apart = pilot.covariance(centred)
@@ -179,8 +198,23 @@ class Variance(_AbstractSecondOrder):
 class MeanAndVariance(_AbstractSecondOrder):
     """Model 0's means, then its variances, each helping to estimate the other.
 
-    The arguments are those of `Variance`, and `B[a, b]` = E[f̃_a f̃_b²], which has a row for each
-    row of `covariance` and a column for each row of `W`.
+    Args:
+        covariance: As for `Mean`.
+        W: As for `Variance`.
+        B: With f̃ = f − E f, `B[a, b]` = E[f̃_a f̃_b²]. It has a row for each row of `covariance`,
+            and a column for each row of `W`.
+        outputs: How many outputs each model has.
+        known_means: `{model: value}` for cheap models whose means are known exactly.
+        known_variances: Likewise for variances.
+        precision: As for `Mean`.
+
+    Raises:
+        ValueError: If the moments do not fit each other, or no distribution has them.
+
+    Example:
+        ```python
+        gacv.MeanAndVariance(problem.covariance, problem.W, problem.B)
+        ```
     """
 
     covariance: Float[Array, "entries entries"]
@@ -230,7 +264,18 @@ class MeanAndVariance(_AbstractSecondOrder):
         known_variances: Known = None,
         precision: Precision = "double",
     ) -> Self:
-        """From runs of the models, with or without holes, as `Mean.from_pilot` takes them."""
+        """From runs of the models, with or without holes.
+
+        The arguments and errors are those of `Mean.from_pilot`.
+
+        Returns:
+            The statistic, with the moments of the runs.
+
+        Example:
+            ```python
+            gacv.MeanAndVariance.from_pilot(pilot)
+            ```
+        """
         pilot = read_pilot(values, high_fidelity, precision, lambda q: q + _triangle(q))
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
         features = namespace(centred).concatenate([centred, pilot.centred(products(centred))], 2)

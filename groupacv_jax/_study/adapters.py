@@ -43,8 +43,10 @@ def per_sample(function: Callable[[Any], Any]) -> Model:
         ValueError: If `function` is not callable.
 
     Example:
-        >>> per_sample(lambda x: max(x))(np.array([[1.0, 2.0], [4.0, 3.0]]))
-        array([2., 4.])
+        ```python
+        model = gacv.per_sample(lambda x: max(x))
+        assert model(np.array([[1.0, 2.0], [4.0, 3.0]])).tolist() == [2.0, 4.0]
+        ```
     """
     if not callable(function):
         raise ValueError(f"function must be callable on one input, but it is {function!r:.60}.")

@@ -40,6 +40,15 @@ class FailedRunError(RuntimeError):
     Attributes:
         model: The model's index.
         input: The input that it failed on: one row of what the sampler gives.
+
+    Example:
+        ```python
+        models = [lambda x: np.where(x[:, 0] < 0.5, x[:, 0], np.nan), *problem.models[1:]]
+        try:
+            gacv.estimate(models, problem.sampler, costs=costs, budget=100.0, key=0)
+        except gacv.FailedRunError as error:
+            print(error.model, error.input)
+        ```
     """
 
     def __init__(self, message: str, model: int, input: Any) -> None:

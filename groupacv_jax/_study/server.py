@@ -138,7 +138,8 @@ def umbridge_model(
 
     Example:
         ```python
-        models = [umbridge_model(url, "forward", config={"level": level}) for level in (3, 2, 1)]
+        def levels(url):
+            return [gacv.umbridge_model(url, "forward", config={"level": n}) for n in (3, 2, 1)]
         ```
     """
     try:

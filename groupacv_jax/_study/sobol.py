@@ -49,7 +49,12 @@ def sobol_indices(
         ValueError: As `estimate` does.
 
     Example:
-        `first, total = gacv.sobol_indices(models, sampler, costs=costs, budget=2e3, key=key).value`
+        ```python
+        models = [lambda x: x[:, 0] + 2 * x[:, 1] ** 2, lambda x: x[:, 0] + 2 * x[:, 1]]
+        sampler = lambda key, n: jax.random.uniform(key, (n, 2))
+        result = gacv.sobol_indices(models, sampler, costs=[1, 0.01], budget=1000, key=0)
+        first_order, total = result.value
+        ```
     """
     if refused := [name for name in _REFUSED if options.get(name) is not None]:
         raise ValueError(

@@ -31,6 +31,17 @@ def correlations(
         costs: The cost of one run of each model.
         names: One per model; by default their indices.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the covariance, the costs and the names do not fit each other.
+
+    Example:
+        ```python
+        gacv.plot.correlations(problem.covariance, costs)
+        ```
     """
     rho, costs = _correlation(covariance, costs)
     size = len(costs)

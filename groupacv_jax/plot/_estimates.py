@@ -45,7 +45,11 @@ def distribution(
         ValueError: If `result` is not such a curve.
 
     Example:
-        `plot.distribution(gacv.combine(table, gacv.Probability(below=t)), t)`
+        ```python
+        thresholds = np.linspace(0.1, 0.6, 6)
+        curve = gacv.combine(table, gacv.Probability(below=thresholds))
+        gacv.plot.distribution(curve, thresholds)
+        ```
     """
     value, low, high = _numbers(result, level, 1, output, "Probability at an array of thresholds")
     t = np.asarray(read_numbers("thresholds", thresholds, float))
@@ -99,7 +103,12 @@ def sobol_indices(
         ValueError: If `result` does not hold Sobol indices, or `names` has the wrong length.
 
     Example:
-        `plot.sobol_indices(result, names=["load", "stiffness", "damping"])`
+        ```python
+        models = [lambda x: x[:, 0] + 2 * x[:, 1] ** 2, lambda x: x[:, 0] + 2 * x[:, 1]]
+        sampler = lambda key, n: jax.random.uniform(key, (n, 2))
+        result = gacv.sobol_indices(models, sampler, costs=[1, 0.01], budget=1000, key=0)
+        gacv.plot.sobol_indices(result, names=["load", "length"])
+        ```
     """
     value, low, high = _numbers(result, level, 2, output, "sobol_indices")
     if len(value) != 2 or (result.targets and not result.targets[0].startswith(_FIRST_ORDER)):

@@ -41,6 +41,17 @@ def variance_against_budget(
         budgets: The budgets to plan for.
         target: Which target's variance to draw, where there are several.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a budget has no plan, or there is no such target.
+
+    Example:
+        ```python
+        gacv.plot.variance_against_budget(estimator, [100, 1000])
+        ```
     """
     budgets = np.asarray(budgets, dtype=float)
     if budgets.ndim != 1 or not budgets.size or not np.all(np.isfinite(budgets) & (budgets > 0)):
@@ -76,6 +87,18 @@ def comparison(comparison: Iterable[Row], *, ax: Axes | None = None) -> Axes:
     Args:
         comparison: What `compare` returns, or some of its rows.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `comparison` is not from `compare`.
+
+    Example:
+        ```python
+        ranked = gacv.compare(statistic, costs, budget=100.0, algorithms=["mlmc", "mlblue"])
+        gacv.plot.comparison(ranked)
+        ```
     """
     rows = list(comparison) if isinstance(comparison, Iterable) else []
     if not rows or not all(isinstance(row, Row) for row in rows):
@@ -121,6 +144,17 @@ def ratio_histogram(
         bins: The number of bins, or their edges.
         log: Whether the ratios' axis is logarithmic.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no ratio to draw.
+
+    Example:
+        ```python
+        gacv.plot.ratio_histogram(np.random.default_rng(0).lognormal(size=1000), log=True)
+        ```
     """
     series = {k: np.asarray(v, dtype=float) for k, v in _by_label("ratios", ratios).items()}
     for label, values in series.items():

@@ -27,6 +27,17 @@ def plan(plan: Plan, *, names: Sequence[str] | None = None, ax: Axes | None = No
         plan: One plan, from `allocate` or `search`.
         names: One per model; by default their indices.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the plan failed, or is a batch of plans.
+
+    Example:
+        ```python
+        gacv.plot.plan(plan, names=["fine", "medium", "coarse"])
+        ```
     """
     check_plan(plan, "plan")
     costs, runs = np.asarray(plan.estimator.costs), np.asarray(plan.evaluations, dtype=float)

@@ -29,6 +29,17 @@ def recursion_tree(
             model's runs, and lists the models that it leaves out.
         names: One per model; by default their indices.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `tree` holds no recursion tree.
+
+    Example:
+        ```python
+        gacv.plot.recursion_tree([0, 0, 2])
+        ```
     """
     runs = None
     if isinstance(tree, Plan):

@@ -32,6 +32,11 @@ class Ensemble:
         covariance: E[f̃_a f̃_b].
         W: Cov(f̃_a f̃_b, f̃_c f̃_d), for `Variance` and `MeanAndVariance`.
         B: E[f̃_a f̃_c f̃_d], for `MeanAndVariance`.
+
+    Example:
+        ```python
+        values = problem.models[0](problem.sampler(jax.random.key(0), 16))
+        ```
     """
 
     models: tuple[Model, ...]

@@ -28,6 +28,17 @@ def monomial(*, powers: Sequence[int] = (5, 4, 3, 2, 1), costs: Costs = None) ->
     Args:
         powers: Model i is x to the power `powers[i]`, a whole number from 1 to 100.
         costs: One per model. By default 1, 0.1, 0.01 and so on.
+
+    Returns:
+        The models, their sampler and costs, and their exact moments.
+
+    Raises:
+        ValueError: If a power is out of range, or the costs do not fit the powers.
+
+    Example:
+        ```python
+        gacv.problems.monomial(powers=(3, 2, 1)).means
+        ```
     """
     powers = whole_numbers("powers", powers, least=1, most=100)
     models = tuple(_power_model(power) for power in powers)
@@ -53,6 +64,17 @@ def tunable(
         theta0: Model 0's angle.
         theta2: Model 2's angle.
         costs: One per model. By default 1, 0.1 and 0.01.
+
+    Returns:
+        The models, their sampler and costs, and their exact moments.
+
+    Raises:
+        ValueError: If the costs are not one positive number for each model.
+
+    Example:
+        ```python
+        gacv.problems.tunable(theta1=1.0).covariance
+        ```
     """
     models = (
         _tunable_model(5, "theta0", theta0),
@@ -74,6 +96,18 @@ def multi_output(*, costs: Costs = None) -> Ensemble:
 
     Args:
         costs: One per model. By default 1, 0.1 and 0.01.
+
+    Returns:
+        The models, their sampler and costs, and their exact moments.
+
+    Raises:
+        ValueError: If the costs are not one positive number for each model.
+
+    Example:
+        ```python
+        spiral = gacv.problems.multi_output()
+        gacv.Mean(spiral.covariance, outputs=spiral.outputs)
+        ```
     """
     models = (_spiral, _euler_spiral(4), _euler_spiral(1))
     # The integrands are entire, so this rule is exact to rounding.

@@ -29,7 +29,17 @@ _WAVE_COSTS = (1.0, 0.147, 0.026, 0.009, 0.002, 0.498, 0.080, 0.013, 0.004, 0.00
 
 
 class Scenario(NamedTuple):
-    """All that a plan for the mean needs: the models' covariance, and the cost of a run of each."""
+    """All that a plan for the mean needs, as a named tuple.
+
+    Attributes:
+        covariance: The models' covariance.
+        costs: The cost of one run of each model.
+
+    Example:
+        ```python
+        covariance, costs = gacv.problems.elastic_wave()
+        ```
+    """
 
     covariance: Float[Values, "models models"]
     costs: Float[Values, " models"]
@@ -45,6 +55,17 @@ def elastic_wave(*, models: Sequence[int] | None = None) -> Scenario:
     Args:
         models: The models to keep, in order; all by default. The paper studies (0, 1, 2, 3, 4),
             (0, 6, 7, 8, 9) and (0, 7, 8, 9).
+
+    Returns:
+        The covariance and the costs.
+
+    Raises:
+        ValueError: If `models` has an index out of range.
+
+    Example:
+        ```python
+        covariance, costs = gacv.problems.elastic_wave(models=(0, 7, 8, 9))
+        ```
     """
     size = len(_WAVE_COSTS)
     keep = list(
@@ -68,6 +89,17 @@ def close_scenario(key: PRNGKeyArray, num_models: int = 5) -> Scenario:
     Args:
         key: A JAX random key. Use `jax.vmap` over keys for many scenarios.
         num_models: The number of models, model 0 included.
+
+    Returns:
+        The covariance and the costs.
+
+    Raises:
+        ValueError: If `num_models` is not a positive whole number.
+
+    Example:
+        ```python
+        covariance, costs = gacv.problems.close_scenario(jax.random.key(0))
+        ```
     """
     cheap = whole_number("num_models", num_models, least=1) - 1
     residual_key, uniform_key = jax.random.split(key)
@@ -89,6 +121,17 @@ def lkj_scenario(key: PRNGKeyArray, num_models: int = 5) -> Scenario:
     Args:
         key: A JAX random key. Use `jax.vmap` over keys for many scenarios.
         num_models: The number of models, model 0 included.
+
+    Returns:
+        The covariance and the costs.
+
+    Raises:
+        ValueError: If `num_models` is not a positive whole number.
+
+    Example:
+        ```python
+        covariance, costs = gacv.problems.lkj_scenario(jax.random.key(0))
+        ```
     """
     size = whole_number("num_models", num_models, least=1)
     correlation_key, uniform_key = jax.random.split(key)

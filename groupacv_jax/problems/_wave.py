@@ -42,6 +42,12 @@ class WaveSolver:
         names: Cells a side and order, as in the paper's tables: "100 (II)".
         fields: Like `models`, but each gives the whole final state, (n, 5, cells, cells):
             σ₁₁, σ₂₂, σ₁₂, u and v, by x and then y.
+
+    Example:
+        ```python
+        solver = gacv.problems.wave_solver()
+        print(dict(zip(solver.names, solver.costs)))
+        ```
     """
 
     models: tuple[Model, ...]
@@ -62,6 +68,17 @@ def wave_solver(
     Args:
         resolutions: Cells along each side of the square; the first is model 0's.
         orders: 2 for the scheme with limited corrections, 1 for Godunov's.
+
+    Returns:
+        The models, their sampler and their costs.
+
+    Raises:
+        ValueError: If a resolution or an order is not valid.
+
+    Example:
+        ```python
+        solver = gacv.problems.wave_solver(resolutions=(25, 10), orders=(1,))
+        ```
     """
     schemes = [
         (cells, order)
