@@ -9,12 +9,15 @@ from jaxtyping import Float, Int
 from .._allocation.allocate import allocate
 from .._allocation.plan import Plan
 from .._estimators.grouped import MLBLUE
+from .._inference.regression import SPARE_SAMPLES
 from .._statistics.base import AbstractStatistic
 from .._statistics.observed import Pattern
 from .request import Bound, StudyRequest, study_groups
 
 #: Sums of costs may differ by so many units in their last place, if taken in another order.
 _LAST_PLACES = 8
+#: The share of its largest count that a round may give up to nest a small group.
+_MOST_GIVEN_UP = 0.25
 
 
 class Planner:
@@ -68,6 +71,33 @@ class Planner:
 
     def added_cost(self, plan: Plan) -> float:
         return float(self.added(plan) @ self.prices)
+
+    def nested(self, added: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " groups"]:
+        """`added`, with each small group joined by the models that run more, at no greater cost.
+
+        A plan takes the weights as known, and spends its last change on any group. But fitted
+        weights give up a predictor for the samples that lack it, which a few cannot repay.
+        """
+        request, added = self._request, added.copy()
+        if request.min_evaluations is not None or request.max_evaluations is not None:
+            return added
+        runs = (self.paid + added) @ self._members
+        few = self.paid + added < 2 * (len(runs) + SPARE_SAMPLES)
+        largest = int(np.argmax(added))
+        for index in np.flatnonzero(few & (added > 0)):
+            group = self.groups[index]
+            wider = tuple(
+                sorted({*group, *np.flatnonzero(runs > runs[list(group)].min()).tolist()})
+            )
+            if wider == group or wider not in self.groups or few[largest]:
+                continue
+            place = self.groups.index(wider)
+            extra = added[index] * (self.prices[place] - self.prices[index])
+            given_up = int(np.ceil(extra / self.prices[largest] - 1e-9))
+            if given_up <= _MOST_GIVEN_UP * added[largest]:
+                added[largest] -= given_up
+                added[place], added[index] = added[place] + added[index], 0
+        return added
 
     def _allocate(self, options: dict[str, Any], floor: Any, unmet: bool) -> Plan:
         """`floor` replaces the paid counts. Without `unmet`, those count as within the limits."""

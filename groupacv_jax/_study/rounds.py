@@ -184,11 +184,12 @@ class Rounds:
         if study.timed and not ending and cost > room / 2:
             share = min(share, room / 2 / cost)
         added = self._part(planner.added(plan), share)
+        whole = np.array_equal(added, planner.added(plan))
+        added = planner.nested(added) if self._held is None else added
         counts = dict(study.counts)
         for index in np.flatnonzero(added):
             stream = Stream(planner.groups[index])
             counts[stream] = counts.get(stream, 0) + int(added[index])
-        whole = np.array_equal(added, planner.added(plan))
         self._plan = plan if whole else None
         last = whole and (request.target is None or not steers)
         study.record(self._stage, counts, last=last or ending)
