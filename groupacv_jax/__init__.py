@@ -19,7 +19,7 @@ from ._statistics.functional import Functional
 from ._statistics.mean import Mean
 from ._statistics.tails import CVaR, Probability, Quantile
 from ._statistics.variance import MeanAndVariance, Variance
-from ._study import FailedRunError, estimate, per_sample, umbridge_model
+from ._study import FailedRunError, estimate, per_sample, run_plan, umbridge_model
 from ._study.sobol import sobol_indices
 from ._sweep import sweep
 
@@ -60,6 +60,7 @@ __all__ = [
     "per_sample",
     "plot",
     "problems",
+    "run_plan",
     "saob_groups",
     "save_plan",
     "search",

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import groupacv_jax as gacv
+
 
 def random_covariance(rng, size, spread=1.0):
     factor = rng.normal(size=(size, size + 2)) * spread + rng.normal(size=(1, size + 2))
@@ -53,6 +55,26 @@ def assert_covariance_matches(estimates, predicted):
 def monomial_values(rng, replications, samples, powers=(5, 4, 3, 2, 1)):
     x = rng.random((replications, samples, 1, 1))
     return x ** np.array(powers)[:, None]
+
+
+def plan_with(estimator, counts):
+    """A plan with these counts, which no solver has to be compiled for."""
+    counts = np.asarray(counts)
+    variance = np.asarray(estimator.variance(counts))
+    evaluations = np.asarray(estimator.evaluations(counts)).astype(int)
+    return gacv.Plan(
+        counts=counts,
+        evaluations=evaluations,
+        variance=variance,
+        cost=np.asarray(evaluations @ np.asarray(estimator.costs)),
+        relaxed_counts=counts.astype(float),
+        relaxed_variance=variance,
+        objective=variance.sum(),
+        lower_bound=None,
+        ok=np.True_,
+        status=gacv.Status.ok,
+        estimator=estimator,
+    )
 
 
 def consecutive(sizes):

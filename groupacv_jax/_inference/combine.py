@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.errors import InputError, Model, warn
-from .._core.inputs import is_traced, read_numbers
+from .._core.host import refuse_traced
+from .._core.inputs import read_numbers
 from .._estimators.base import read_costs
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.definition import StatisticLike
@@ -62,6 +63,7 @@ def combine(
     Example:
         `gacv.combine({"coarse": coarse, "fine": fine}, high_fidelity="fine")`
     """
+    refuse_traced("combine", values, statistic, costs, known_means, known_variances)
     held = statistic if isinstance(statistic, AbstractStatistic) else None
     given = _read(values, high_fidelity, held, costs)
     table, shape = _read_table(given.values)
@@ -141,8 +143,6 @@ def _refuse_apart(table: Table, held: AbstractStatistic) -> None:
 
 def _read_table(values: Any) -> tuple[Table, tuple[int, ...]]:
     """The runs with their outputs on one axis, and the shape that those had."""
-    if is_traced(values):
-        raise ValueError("values is traced, but combine works on the host. Call it outside jit.")
     # A large array is read in place.
     plain = isinstance(values, np.ndarray | jax.Array) and not np.ma.isMA(values)
     plain = plain and values.dtype.kind in "biuf"

@@ -25,7 +25,7 @@ Sets = list[list[Key]]
 Weigh = Callable[[list[Tally], Prior | None, bool], Combined]
 
 #: Halvings of a correction that gives impossible means, after which it is dropped.
-_HALVINGS = 8
+HALVINGS = 8
 
 
 class Linearisation:
@@ -121,7 +121,7 @@ class Linearisation:
             gaps = means - self._own[list(tally.models)]
             correction += tally.size * np.einsum("tm,mtf->tf", a[:, 0], gaps)
         # Few runs can give means that nothing could have, such as a negative variance.
-        for _ in range(_HALVINGS):
+        for _ in range(HALVINGS):
             impossible = ~np.isfinite(self._definition.reduce(self._own[0] + correction))
             if not impossible.any():
                 return self._own[0] + correction

@@ -25,7 +25,7 @@ _MOST_PRINTED, _PRINTED_ENDS = 24, 3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """What `estimate` and `combine` return. It is a pytree.
+    """What `estimate`, `combine` and `run_plan` return. It is a pytree.
 
     With one target the first three attributes are numbers, and otherwise arrays of one shape. An
     array of levels or thresholds is on the first axis. `MeanAndVariance` gives model 0's means,
@@ -39,7 +39,7 @@ class Estimate:
             `None` if the costs are not known.
         evaluations: Those runs, model by model.
         failures: How many of each model's runs failed and were skipped. `None` from `combine`.
-        plan: The plan that was run. `None` from `combine`.
+        plan: The plan that was run. `None` from `combine` and `run_plan`.
         covariance: The covariance of `value.ravel()`. `None` for more than 256 targets.
         reached: Whether a target accuracy was met. `None` without one.
         targets: The name of each entry of `value.ravel()`. `None` for more than 256 targets.
@@ -119,6 +119,8 @@ class Estimate:
         return "\n".join(lines)
 
     def _by_model(self, counts: Int[np.ndarray, " models"]) -> str:
+        # Under `vmap` every result has the same counts.
+        counts = np.asarray(counts).reshape(-1, np.shape(counts)[-1])[0]
         if self.models is None:
             return ", ".join(map(str, counts))
         return ", ".join(f"{name} {n}" for name, n in zip(self.models, counts, strict=False))

@@ -1,6 +1,6 @@
 """The estimate whose weights were fixed before the runs, which is exactly unbiased."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -44,6 +44,27 @@ def weights_of(estimator: AbstractSampled, counts: np.ndarray) -> Weights:
     )
 
 
+def weighted_groups(
+    fixed: Weights,
+) -> Iterator[tuple[int, Float[np.ndarray, "blocks width entries"]]]:
+    """Each group that has any weight, with its weights."""
+    sizes = fixed.moments._layout.width * np.array([len(group) for group in fixed.groups])
+    ends, rows = np.cumsum(sizes), np.flatnonzero(fixed.weights.any(axis=(0, 2)))
+    for k in np.unique(np.searchsorted(ends, rows, "right")).tolist():
+        yield k, fixed.weights[:, ends[k] - sizes[k] : ends[k]].swapaxes(1, 2)
+
+
+def predicted_part(
+    moments: Moments, models: Sequence[int], n: int, single: np.ndarray, pair: np.ndarray
+) -> Float[np.ndarray, "blocks width"]:
+    """The variance from `n` samples, with these weights on each one and on each pair of them."""
+    at = places(models, moments._layout.width)
+    part = n * quadratic(single, square(np.asarray(moments.first, float), at))
+    if moments.second is not None:
+        part += n * (n - 1) * quadratic(pair, square(np.asarray(moments.second, float), at))
+    return part
+
+
 def weighted_fit(
     fixed: Weights, tallies: Sequence[Tally], users: Sequence[Sequence[int]], freedom: float
 ) -> Combined:
@@ -57,7 +78,6 @@ def weighted_fit(
     # Rounding in the weights would multiply the means, so measure the means from near themselves.
     centre, origin = common_origin(tallies, layout.models)
     truth = np.where(layout.is_known, np.asarray(moments.values, float) - origin, 0)
-    ends = width * np.cumsum([len(group) for group in fixed.groups])
     members: dict[int, list[int]] = {}
     for index, groups in enumerate(users):
         for k in groups:
@@ -66,8 +86,7 @@ def weighted_fit(
     value = origin[:, :width].copy()
     # The weight on one sample of each tally, and on a pair of its samples.
     single, pair = np.zeros((2, len(tallies), layout.blocks, width, layout.entries))
-    weighted = np.flatnonzero(fixed.weights.any(axis=(0, 2)))
-    for k in np.unique(np.searchsorted(ends, weighted, "right")):
+    for k, beta in weighted_groups(fixed):
         models, indices = fixed.groups[k], members.get(k, [])
         size = sum(tallies[index].size for index in indices)
         if size < moments.least_samples:
@@ -77,7 +96,6 @@ def weighted_fit(
             )
         (tally,) = merge(tallies[index].of_models(models) for index in indices)
         at = places(models, width)
-        beta = fixed.weights[:, ends[k] - len(at) : ends[k]].swapaxes(1, 2)
         gram = tally.gram(centre[:, places(models, terms * width)])
         value += (beta @ (summarise(gram, terms, width).estimates - truth[:, at])[..., None])[
             ..., 0
@@ -97,11 +115,7 @@ def weighted_fit(
             parts.append(n / (n - 1) * quadratic(a, tally.linearised(tally.mean).scatter))
             freedoms.append(n - 1)
         else:
-            part = n * quadratic(a, square(np.asarray(moments.first, float), at))
-            if moments.second is not None:
-                second = square(np.asarray(moments.second, float), at)
-                part += n * (n - 1) * quadratic(b[..., at], second)
-            parts.append(part)
+            parts.append(predicted_part(moments, tally.models, n, a, b[..., at]))
             freedoms.append(freedom)
     sizes = np.array([tally.size for tally in tallies])
     return Combined(value, weights, np.array(parts), np.array(freedoms, float), sizes)

@@ -68,6 +68,8 @@ class AbstractDefinition(eqx.Module):
     pointwise: ClassVar[bool] = True
     #: Whether the features, and so the estimate, have a useful derivative in the outputs.
     smooth: ClassVar[bool] = True
+    #: Whether the features that were fitted to a pilot serve for any runs, as `run_plan` needs.
+    traceable: ClassVar[bool] = True
 
     #: The shape of one run's outputs, which `for_outputs` sets.
     output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
@@ -127,11 +129,18 @@ class AbstractDefinition(eqx.Module):
         with jax.enable_x64(True):
             return np.asarray(_jacobian(self, means))
 
+    def traced_jacobian(
+        self, means: Float[Array, "targets features"]
+    ) -> Float[Array, "targets features"]:
+        # A target depends on its own row alone, so one step serves all rows at once.
+        step = jnp.zeros(means.shape[1], means.dtype)
+        return jax.jacfwd(lambda step: self.reduce(means + step[None]))(step)
+
     def prior(self, means: Float[np.ndarray, "models targets features"]) -> Prior | None:
         """What theory expects of the influence values, given each model's features' means."""
         return None
 
-    def ordered(self, value: Float[np.ndarray, " targets"]) -> Float[np.ndarray, " targets"]:
+    def ordered(self, value: Float[Any, " targets"]) -> Float[Any, " targets"]:
         """The estimates, made consistent with each other."""
         return value
 
@@ -290,9 +299,7 @@ OVERFLOW = "The values are so large that their moments overflow. Rescale the mod
 
 @compiled
 def _jacobian(definition: AbstractDefinition, means: Any) -> Float[Array, "targets features"]:
-    # A target depends on its own row alone, so one step serves all rows at once.
-    step = jnp.zeros(means.shape[1], means.dtype)
-    return jax.jacfwd(lambda step: definition.reduce(means + step[None]))(step)
+    return definition.traced_jacobian(means)
 
 
 def _chunks(values: np.ndarray, cells: int) -> list[np.ndarray]:

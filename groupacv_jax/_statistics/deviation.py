@@ -30,6 +30,9 @@ class StandardDeviation(AbstractDefinition):
 
     def reduce(self, means: Float[Any, "outputs 2"]) -> Float[Any, " outputs"]:
         xp, variance = namespace(means), means[:, 1] - means[:, 0] ** 2
+        # Compiled code may round the two terms differently, even for a constant.
+        rounding = 4 * xp.finfo(means.dtype).eps * means[:, 1]
+        variance = xp.where(xp.abs(variance) < rounding, 0, variance)
         # The root has no derivative at zero, where a constant output is.
         root = xp.sqrt(xp.where(variance > 0, variance, 1))
         return xp.where(variance > 0, root, xp.where(variance == 0, variance, np.nan))

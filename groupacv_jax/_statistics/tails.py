@@ -94,10 +94,9 @@ class _AbstractTail(AbstractDefinition):
 
     def _in_order(self, value: np.ndarray, rising: bool) -> np.ndarray:
         """Sorting a curve never moves it further from a monotone truth."""
-        table = np.empty((len(self._points), self.outputs))
+        table = namespace(value).sort(value.reshape(-1, self.outputs), axis=0)
         order = np.argsort(self._points, kind="stable")
-        table[order if rising else order[::-1]] = np.sort(value.reshape(table.shape), axis=0)
-        return table.ravel()
+        return table[np.argsort(order if rising else order[::-1])].ravel()
 
 
 def _read_points(name: str, given: Any) -> tuple[tuple[float, ...], bool]:
@@ -177,7 +176,7 @@ class Probability(_AbstractTail):
         return self._prior(score, indicator_covariance, np.ones(self.targets))
 
     def ordered(self, value: np.ndarray) -> np.ndarray:
-        return self._in_order(np.clip(value, 0, 1), rising=not self._above)
+        return self._in_order(value.clip(0, 1), rising=not self._above)
 
     def limits(self, means: Means, jacobian: Means, plain: Means, runs: int) -> Limits:
         events = np.rint(plain[:, 0] * runs)
@@ -187,6 +186,8 @@ class Probability(_AbstractTail):
 
 class _AbstractAtLevel(_AbstractTail):
     """A statistic whose features are on a grid of thresholds about the quantile."""
+
+    traceable: ClassVar[bool] = False
 
     def __init__(self, level: Numbers) -> None:
         self._points, self._scalar = _read_points("level", level)

@@ -8,6 +8,7 @@ import numpy as np
 from .._allocation.plan import Plan
 from .._allocation.status import Status, has_plan
 from .._estimators.base import AbstractSampled
+from .._statistics.base import AbstractStatistic
 from .names import NamedModels
 from .pilot import least_pilot
 from .request import StudyRequest
@@ -16,8 +17,7 @@ from .study import SLACK, PilotOptions
 
 def read_plan(plan: Any, request: StudyRequest, others: dict[str, Any]) -> AbstractSampled:
     """The estimator of a plan that can be run. No request and none of the `others` may be given."""
-    if not isinstance(plan, Plan):
-        raise ValueError(f"plan must be a Plan, from allocate or search, not {plan!r:.60}.")
+    estimator = runnable(plan)
     others = others | vars(request) | {"incompatible": request.incompatible or None}
     others["objective"] = None if request.objective == "trace" else request.objective
     given = [name for name, value in others.items() if value is not None]
@@ -26,6 +26,13 @@ def read_plan(plan: Any, request: StudyRequest, others: dict[str, Any]) -> Abstr
             f"plan fixes the costs, the statistic and the runs, so {given[0]} would have no "
             "effect. Leave out one or the other."
         )
+    return estimator
+
+
+def runnable(plan: Any) -> AbstractSampled:
+    """The plan's estimator, if its samples can be drawn."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"plan must be a Plan, from allocate or search, not {plan!r:.60}.")
     if np.ndim(plan.ok):
         raise ValueError(
             "plan is a batch of plans. Take one with jax.tree.map(lambda x: x[i], plan)."
@@ -42,15 +49,12 @@ def read_plan(plan: Any, request: StudyRequest, others: dict[str, Any]) -> Abstr
     return plan.estimator
 
 
-def check_known(
-    options: PilotOptions, request: StudyRequest, named: NamedModels, name: str
-) -> None:
+def check_models(held: AbstractStatistic, named: NamedModels, name: str) -> None:
     """`name` is the argument that holds the known moments."""
-    assert options.held is not None
-    models, own = len(named.functions), options.held._names
-    if options.held.num_models != models:
+    models, own = len(named.functions), held._names
+    if held.num_models != models:
         raise ValueError(
-            f"models has {models} models, but {name} is for {options.held.num_models}. Give all "
+            f"models has {models} models, but {name} is for {held.num_models}. Give all "
             "of them in the same order, also those that will not run."
         )
     if own and named.names and own != named.names and set(own) == set(named.names):
@@ -58,6 +62,13 @@ def check_known(
             f"models are {', '.join(named.names)}, but {name} is for {', '.join(own)}. Give them "
             "in the same order."
         )
+
+
+def check_known(
+    options: PilotOptions, request: StudyRequest, named: NamedModels, name: str
+) -> None:
+    assert options.held is not None
+    check_models(options.held, named, name)
     if options.pilot not in (None, 0):
         raise ValueError(
             "statistic holds known moments, so a pilot has nothing to learn. Leave pilot out, or "

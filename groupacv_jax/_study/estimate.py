@@ -14,7 +14,8 @@ from jaxtyping import PRNGKeyArray
 from .._allocation.plan import Plan
 from .._allocation.request import Objective
 from .._core.errors import InputError
-from .._core.inputs import Numbers, Precision, float_type, is_traced, read_integer
+from .._core.host import blaming_transformations, refuse_traced
+from .._core.inputs import Numbers, Precision, float_type, read_integer
 from .._estimators.base import read_costs
 from .._inference.errors import Fit
 from .._inference.regression import SPARE_SAMPLES
@@ -150,8 +151,7 @@ def estimate(
         incompatible=named.pairs("incompatible", incompatible),
     )
     priced: Any = named.listed("costs", costs)
-    if is_traced((priced, statistic, plan, budget, target_variance, target_error, relative_error)):
-        raise ValueError("estimate runs on the host, so call it outside jit, vmap and grad.")
+    refuse_traced("estimate", key, priced, statistic, plan, *vars(request).values())
     read_definition(statistic, known_means, known_variances)
     if plan is not None:
         others = {"costs": costs, "pilot": pilot, "runs": runs}
@@ -171,7 +171,7 @@ def estimate(
         precision=precision,
         earlier=None if runs is None else read_earlier(runs, named),
     )
-    with _naming(named), contextlib.ExitStack() as stack:
+    with blaming_transformations("estimate"), _naming(named), contextlib.ExitStack() as stack:
         if options.held is not None:
             check_known(options, request, named, "statistic" if plan is None else "plan")
         with jax.enable_x64(True):

@@ -1,0 +1,187 @@
+"""`run_plan`: sample, run and combine in pure JAX."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._allocation.plan import Plan
+from .._core.inputs import float_type, is_traced, read_integer
+from .._inference.errors import MOST_COVARYING
+from .._inference.result import Estimate
+from .._inference.traced import Features, Share, Sums, sums_of, traced_fit, weighing_of
+from .._statistics.definition import AbstractDefinition, StatisticLike, for_plan, read_definition
+from .adapters import Model
+from .checks import check_models, runnable
+from .inputs import SIZES, Sampler, is_keys
+from .names import NamedModels
+from .traced_models import TracedModels
+
+#: By default a batch's inputs and values are at most this many numbers.
+_BATCH_CELLS = 2**20
+
+
+def run_plan(
+    plan: Plan,
+    models: Sequence[Model] | Mapping[str, Model],
+    sampler: Sampler,
+    *,
+    key: PRNGKeyArray | int,
+    statistic: StatisticLike | None = None,
+    batch_size: int | None = None,
+) -> Estimate:
+    """Run a plan on JAX models, and combine the runs with the plan's own weights.
+
+    This is `estimate(plan=plan)` as a pure function, for `jit`, `vmap`, `sweep` and `grad`. The key
+    may be traced, and so may whatever the models and the sampler close over. The weights are held
+    fixed, so the features' means are unbiased even for other models than the plan was made for.
+
+    Args:
+        plan: A concrete plan with whole counts.
+        models: A list, or a dict by name. Each is a JAX function from a batch of n inputs to values
+            (n,) or (n, *shape). A run that gives NaN makes the result NaN.
+        sampler: `sampler(key, n)` draws n inputs with `jax.random`, as an array or a pytree.
+        key: The only source of randomness. A whole number is taken as a seed.
+        statistic: The plan's `Functional`, if the plan was saved and so holds no functions.
+        batch_size: The most samples that are in memory at once for each key, also under `grad`.
+            `None` chooses by their size. Another batch size gives other samples.
+
+    Returns:
+        An `Estimate` of JAX arrays, without `plan`, `failures` and `covariance`. Its value and
+        standard error can be differentiated. Its `interval` is Student's, and needs it concrete.
+
+    Raises:
+        ValueError: If the plan is traced, if JAX cannot trace a model or the sampler, if the shapes
+            disagree, for a `Quantile` or a `CVaR`, or on differentiating a `Probability`.
+
+    Example:
+        `jax.vmap(lambda key: gacv.run_plan(plan, models, sampler, key=key).value)(keys)`
+    """
+    if is_traced((plan, statistic)):
+        raise ValueError(
+            f"{'plan' if is_traced(plan) else 'statistic'} is traced, but run_plan needs a "
+            "concrete plan, whose counts fix the shapes. Make the plan outside jit, vmap and grad, "
+            "and let the function close over it rather than take it as an argument."
+        )
+    named, key = NamedModels(models), _read_key(key)
+    most = None if batch_size is None else read_integer("batch_size", batch_size, 1)
+    # The weights are computed now, even if the caller's operations are being recorded.
+    with jax.core.eval_context():
+        estimator = runnable(plan)
+        held = for_plan(estimator.statistic, statistic)
+        float_type("double" if held.dtype == np.float64 else "single")
+        check_models(held, named, "plan")
+        definition = read_definition(held)
+        _check_traceable(definition)
+        weighing = weighing_of(estimator, np.asarray(plan.counts))
+    used = sorted({model for share in weighing.shares for model in share.models})
+    traced = TracedModels(named, used, sampler, key)
+    if math.prod(traced.shape) != definition.outputs:
+        raise ValueError(
+            f"The models have {math.prod(traced.shape)} output(s), but plan is for "
+            f"{definition.outputs}. Give both for the same outputs."
+        )
+    with jax.core.eval_context():
+        definition = definition.for_outputs(traced.shape)
+    if most is None:
+        cells = traced.input_size + len(used) * max(definition.outputs, definition.targets)
+        most = min(max(_BATCH_CELLS // cells, 1), SIZES[-1])
+
+    batches = _Batches(traced, definition, held._layout.width, most)
+    keys = jax.random.split(key, len(weighing.shares))
+    totals = [batches.total(share, keys[index]) for index, share in enumerate(weighing.shares)]
+    fit: Any = traced_fit(definition, weighing, totals)
+    value, error, freedom = (x.reshape(definition.shape) for x in fit)
+    if not definition.smooth:
+        value, error = _without_derivative(definition.identity, (value, error))
+    return Estimate(
+        value=value,
+        standard_error=error,
+        degrees_of_freedom=freedom,
+        cost=float(plan.cost),
+        evaluations=np.asarray(plan.evaluations),
+        failures=None,
+        plan=None,
+        targets=tuple(definition.names()) if definition.targets <= MOST_COVARYING else None,
+        models=named.names,
+    )
+
+
+class _Batches:
+    """Sums over a set of samples, of which at most `most` are drawn at a time."""
+
+    def __init__(
+        self, models: TracedModels, definition: AbstractDefinition, width: int, most: int
+    ) -> None:
+        self._models, self._definition, self._width, self._most = models, definition, width, most
+        #: Each model's first value.
+        self._centres: dict[int, Array] = {}
+
+    def total(self, share: Share, key: PRNGKeyArray) -> tuple[Features, Sums]:
+        later, rest = divmod(share.size - 1, self._most)
+        values = self._models.run(
+            share.models, jax.random.fold_in(key, 0) if later else key, rest + 1
+        )
+        definition = self._centred(values)
+        origin, sums = sums_of(definition, values, self._width, None)
+
+        # A derivative runs each batch again, rather than keep them all.
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
+        def batch(index: Array) -> Sums:
+            values = self._models.run(share.models, jax.random.fold_in(key, index), self._most)
+            return sums_of(definition, values, self._width, origin)[1]
+
+        def add(index: Array, sums: Sums) -> Sums:
+            return jax.tree.map(jnp.add, sums, batch(index))
+
+        return origin, lax.fori_loop(1, later + 1, add, sums) if later else sums
+
+    def _centred(self, values: dict[int, Array]) -> AbstractDefinition:
+        """No variance depends on the centres of its products, but raw products cancel badly."""
+        if not self._definition.pairwise:
+            return self._definition
+        self._centres = {m: lax.stop_gradient(y[0]) for m, y in values.items()} | self._centres
+        return self._definition.replaced(fitted={"centre": self._centres})
+
+
+def _check_traceable(definition: AbstractDefinition) -> None:
+    if not definition.traceable:
+        raise ValueError(
+            f"run_plan cannot estimate {definition.identity}, which is no smooth function of "
+            "means: its thresholds are fitted to the runs on the host. Use estimate(plan=plan). To "
+            "minimise a CVaR, minimise the mean of t + max(f − t, 0) / (1 − level) over t as well."
+        )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(identity: str, arrays: Any) -> Any:
+    return arrays
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(identity: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        f"The estimate of {identity} has no derivative, since it counts events. Estimate the mean "
+        "of a smooth step in its place, such as jax.nn.sigmoid((y - threshold) / width)."
+    )
+
+
+def _read_key(key: Any) -> PRNGKeyArray:
+    try:
+        if not is_keys(key) and not isinstance(key, bool):
+            key = jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)
+        if key.shape == ():  # pyright: ignore
+            return key  # pyright: ignore
+    except (AttributeError, OverflowError, TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"key must be one JAX key, such as jax.random.key(0), or a whole number, but it is "
+        f"{key!r:.60}. For many keys use jax.vmap or sweep."
+    )
