@@ -61,7 +61,9 @@ def combine(
             table's layout cannot be told.
 
     Example:
-        `gacv.combine({"coarse": coarse, "fine": fine}, high_fidelity="fine")`
+        ```python
+        gacv.combine({"coarse": pilot[:, 2], "fine": pilot[:20, 0]}, high_fidelity="fine")
+        ```
     """
     refuse_traced("combine", values, statistic, costs, known_means, known_variances)
     held = statistic if isinstance(statistic, AbstractStatistic) else None

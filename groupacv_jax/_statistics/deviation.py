@@ -13,7 +13,9 @@ class StandardDeviation(AbstractDefinition):
     """The standard deviation of each of model 0's outputs.
 
     Example:
-        `gacv.combine(table, gacv.StandardDeviation())`
+        ```python
+        gacv.combine(table, gacv.StandardDeviation())
+        ```
     """
 
     name: ClassVar[str] = "standard deviation"

@@ -125,7 +125,9 @@ class Probability(_AbstractTail):
         ValueError: If both or neither are given, or if a threshold is not finite.
 
     Example:
-        `gacv.combine(table, gacv.Probability(above=2.5))`
+        ```python
+        gacv.combine(table, gacv.Probability(above=0.5))
+        ```
     """
 
     name: ClassVar[str] = "probability"
@@ -244,7 +246,9 @@ class Quantile(_AbstractAtLevel):
         ValueError: If a level is not between 0 and 1.
 
     Example:
-        `gacv.combine(table, gacv.Quantile([0.5, 0.95]))`
+        ```python
+        gacv.combine(table, gacv.Quantile([0.5, 0.9]))
+        ```
     """
 
     name: ClassVar[str] = "quantile"
@@ -313,7 +317,9 @@ class CVaR(_AbstractAtLevel):
         ValueError: If a level is not between 0 and 1.
 
     Example:
-        `gacv.combine(table, gacv.CVaR(0.95))`
+        ```python
+        gacv.combine(table, gacv.CVaR(0.9))
+        ```
     """
 
     name: ClassVar[str] = "CVaR"

@@ -62,7 +62,12 @@ def run_plan(
             disagree, for a `Quantile` or a `CVaR`, or on differentiating a `Probability`.
 
     Example:
-        `jax.vmap(lambda key: gacv.run_plan(plan, models, sampler, key=key).value)(keys)`
+        ```python
+        def value(key):
+            return gacv.run_plan(plan, problem.models, problem.sampler, key=key).value
+
+        values = jax.vmap(value)(jax.random.split(jax.random.key(0), 10))
+        ```
     """
     if is_traced((plan, statistic)):
         raise ValueError(

@@ -39,11 +39,23 @@ def sweep(
 
     Args:
         fn: A function of one scenario.
-        batched: Its arguments: arrays, random keys or pytrees of them, all of one length.
+        *batched: Its arguments: arrays, random keys or pytrees of them, all of one length.
         chunk_size: The scenarios in a chunk. The default suits the platform and the size of `fn`.
         client: A `dask.distributed.Client` whose workers are to run the chunks.
         progress: Whether to show a bar. The default shows one for a long sweep on a terminal or
             in a notebook.
+
+    Returns:
+        What `fn` returns, with a leading axis of scenarios on every array.
+
+    Raises:
+        ValueError: If the arguments have no common leading axis.
+
+    Example:
+        ```python
+        correlations = jnp.linspace(0.9, 0.999, 1000)
+        gains = gacv.sweep(lambda rho: 1 / (1 - rho**2), correlations)
+        ```
     """
     if chunk_size is not None:
         chunk_size = read_integer("chunk_size", chunk_size, 1)
