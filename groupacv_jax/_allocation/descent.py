@@ -51,7 +51,7 @@ def balance() -> optax.GradientTransformationExtraArgs:
             ratio = lowering / jnp.maximum(shares, jnp.finfo(shares.dtype).tiny)
             ratio = jnp.clip(ratio, _LONGEST_STEP**-2, _LONGEST_STEP**2)
         # A logarithm is not vectorised, nor is any work that XLA fuses with it.
-        return jnp.log(stored(jnp.maximum(ratio, 1e-30))) / 2, state
+        return stored(jnp.log(stored(jnp.maximum(ratio, 1e-30)))) / 2, state
 
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # pyright: ignore
 

@@ -58,7 +58,7 @@ def contract(a: Array, b: Array, axis: int) -> Array:
         return jnp.squeeze(a * b, axis)
     long_loop = is_long(shape) or (size > _LARGE and math.prod(shape[axis + 1 :]) >= SHORTEST_BATCH)
     is_matrix_product = size > 10 * _LARGE and size >= 8 * max(a.size, b.size)
-    is_many = size >= 8 * shape[axis] * shape[-1]
+    is_many = size >= 3 * shape[axis] * shape[-1]
     if (
         long_loop
         and shape[axis] <= (_MOST_TERMS if is_many else _FEW_TERMS)
