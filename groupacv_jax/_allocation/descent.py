@@ -9,7 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.batch import select, stored
+from .._core.batch import apart, select
 from .request import Method
 
 #: The steps of a descent that the caller asked for without saying how long: with their own
@@ -51,7 +51,7 @@ def balance() -> optax.GradientTransformationExtraArgs:
             ratio = lowering / jnp.maximum(shares, jnp.finfo(shares.dtype).tiny)
             ratio = jnp.clip(ratio, _LONGEST_STEP**-2, _LONGEST_STEP**2)
         # A logarithm is not vectorised, nor is any work that XLA fuses with it.
-        return stored(jnp.log(stored(jnp.maximum(ratio, 1e-30)))) / 2, state
+        return jnp.log(apart(jnp.maximum(ratio, 1e-30))) / 2, state
 
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)  # pyright: ignore
 

@@ -37,6 +37,16 @@ def stored(array: Array) -> Array:
     return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
 
 
+def apart(array: Array) -> Array:
+    """`array`, computed in a loop of its own even where it has only one use.
+
+    That keeps the loop vectorised beside a logarithm or a concatenation, which are not.
+    """
+    if not is_long(array.shape):
+        return array
+    return lax.cond(lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, array)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
 def _written_out(combine: Callable[[Array, Array], Array], axis: int, *factors: Array) -> Array:
     """A reduction as one vectorised loop, which is three to eight times faster than XLA's own."""

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .batch import SHORTEST_BATCH, batch_first, batch_last
+from .batch import SHORTEST_BATCH, batch_first, batch_last, blank, take
 from .sharding import batch_axes, by_shard
 
 #: What a batch may keep in use: a part of a core's second-level cache, or of an accelerator.
@@ -100,4 +100,24 @@ def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:
     def one(arrays: Any) -> Any:
         return function(*eqx.combine(arrays, static))
 
-    return all_at_once(lambda many: lax.map(one, many) if on_cpu() else jax.vmap(one)(many), arrays)
+    def each(many: Any) -> Any:
+        if not on_cpu():
+            return jax.vmap(one)(many)
+        if count(many) == 1:
+            return jax.tree.map(lambda x: x[None], one(take(many, 0)))
+
+        def visit(last: Any, scenario: tuple) -> tuple[Any, Any]:
+            return (lax.cond(scenario[1], lambda: last, lambda: traced(scenario[0])),) * 2
+
+        traced = jax.jit(one)
+        first = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), many)
+        return lax.scan(visit, blank(traced, first), (many, repeats(many)))[1]
+
+    return all_at_once(each, arrays)
+
+
+def repeats(scenarios: Any) -> Bool[Array, " scenarios"]:
+    """Whether each is the same as the one before, as the padding of a short batch is."""
+    same = (x[1:] == x[:-1] for x in jax.tree.leaves(scenarios))
+    same = jnp.stack([jnp.all(x, axis=tuple(range(1, x.ndim))) for x in same])
+    return jnp.pad(jnp.all(same, axis=0), (1, 0))[: count(scenarios)]

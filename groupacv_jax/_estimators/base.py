@@ -81,6 +81,12 @@ class AbstractEstimator(eqx.Module):
         best = combine_any(jnp.asarray(self.covariance(counts)), read_groups(self.groups))
         return Combination(best.weights[None], best.covariance[None])
 
+    def _block_covariance(
+        self, counts: Float[Array, " counts"]
+    ) -> Float[Array, "blocks rows rows"]:
+        C = jnp.asarray(self.covariance(counts))
+        return jnp.where(jnp.isfinite(C), C, 0)[None]
+
     def _read(self, counts: Numbers) -> Float[Array, " counts"]:
         values = read_numbers("counts", counts, self._dtype)
         if values.shape != (self.num_counts,):
@@ -176,12 +182,17 @@ class AbstractSampled(AbstractEstimator):
     def _valid(self, moments: Moments) -> Bool[Array, ""]:
         return moments.fault == 0
 
+    def _block_covariance(
+        self, counts: Float[Array, " counts"]
+    ) -> Float[Array, "blocks rows rows"]:
+        rows = stacking(self.groups, self._layout.width)
+        return self.statistic.moments().covariance(self._overlap(counts), *rows)
+
     def _combine(self, counts: Float[Array, " counts"]) -> Combination:
         moments = self.statistic.moments()
-        overlap = self._overlap(counts)
+        C = moments.covariance(self._overlap(counts), *stacking(self.groups, self._layout.width))
         group, entry = stacking(self.groups, self._layout.width)
-        C = moments.covariance(overlap, group, entry)
-        present = (moments.usable(jnp.diagonal(overlap)) > 0)[group]
+        present = (moments.usable(jnp.diagonal(self._overlap(counts))) > 0)[group]
         best = jax.vmap(lambda block: self._weigh(block, entry, present))(C)
         return or_nan(self._valid(moments), best)
 
@@ -193,10 +204,11 @@ class AbstractSampled(AbstractEstimator):
 
 @compiled
 def _covariance(estimator: AbstractSampled, counts: Array) -> Array:
-    moments = estimator.statistic.moments()
-    width = estimator._layout.width
-    C = moments.covariance(estimator._overlap(counts), *stacking(estimator.groups, width))
-    C = dense(C, width)
+    estimator = estimator._prepared()
+    moments, C = (
+        estimator.statistic.moments(),
+        dense(estimator._block_covariance(counts), estimator._layout.width),
+    )
     return jnp.where(estimator._valid(moments) & jnp.all(counts >= 0), C, jnp.nan)
 
 

@@ -90,7 +90,7 @@ def _best_of_each(
             return Points.at(jnp.where(parents < 0, 0, counts), jnp.concatenate(choice))
 
         starts = Starts(load, table.num_batches[family] * parts, table.ordered[family])
-        return local_optima(solver, starts, method, briefly=parts == 1)
+        return local_optima(solver, starts, method, briefly=True)
 
     def blank(*shape: int) -> Points:
         counts = jnp.ones((estimator.num_counts, *shape), estimator._dtype)

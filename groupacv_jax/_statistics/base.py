@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.batch import select
 from .._core.inputs import Numbers, read_integer, read_numbers
-from .._core.linalg import product
+from .._core.linalg import matmul, product
 from .checks import Fault, factorise, first_fault
 
 Known = Mapping[int, Numbers] | None
@@ -191,10 +191,16 @@ class Moments(AbstractStatistic):
         sizes = jnp.where(present, sizes, 2)
         shared = jnp.where(present[:, None] & present[None], overlap, 0)
         factor = shared / sizes[:, None] / sizes[None]
-        result = factor[None, sets][:, :, sets] * self.first[:, entries][:, :, entries]
+
+        def by_row(factor: Array, matrix: Array) -> Array:
+            # A product, since the derivative of indexing is slow.
+            marks = jnp.asarray(sets[:, None] == np.arange(len(factor)), factor.dtype)
+            return matmul(marks, matmul(factor, marks.T))[None] * matrix[:, entries][:, :, entries]
+
+        result = by_row(factor, self.first)
         if self.second is not None:
             factor = factor * jnp.maximum(shared - 1, 0) / jnp.outer(sizes - 1, sizes - 1)
-            result += factor[None, sets][:, :, sets] * self.second[:, entries][:, :, entries]
+            result += by_row(factor, self.second)
         return result
 
 

@@ -23,7 +23,7 @@ class _Limits(NamedTuple):
 
 
 # A CPU wants chunks that fit its cache, an accelerator enough work for all of its threads.
-_CPU = _Limits(bytes=16 * 1024**2, scenarios=512)
+_CPU = _Limits(bytes=16 * 1024**2, scenarios=256)
 _ACCELERATOR = _Limits(bytes=256 * 1024**2, scenarios=16_384)
 
 

@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool, Int
 
 from ..._core.batch import batch_first, batch_last, select, take
 from ..._core.compiling import compiled, compiled_solver, is_concrete
-from ..._core.scenarios import all_at_once, batch_length, count, in_batches, in_parts, on_cpu
+from ..._core.scenarios import (
+    all_at_once,
+    batch_length,
+    count,
+    in_batches,
+    in_parts,
+    on_cpu,
+    repeats,
+)
 from ..._core.tolerances import tolerances
 from ..._estimators.base import AbstractEstimator
 from ..._estimators.grouped import MLBLUE
@@ -135,7 +143,10 @@ def _solve_many(
         root, rounding = in_batches(kernel, length, *some)
         if rounding is None:
             return root, root.relaxed
-        whole = _round(rounding, method, length)
+        repeated = repeats(some)
+        nodes = rounding.nodes._replace(bound=jnp.where(repeated, jnp.inf, rounding.nodes.bound))
+        whole = _round(rounding._replace(nodes=nodes), method, length)
+        whole = take(whole, lax.cummax(jnp.where(repeated, 0, jnp.arange(len(repeated)))))
         if layout.pairwise and method.polish:
             relaxed, gap = in_batches(_corrected, length, rounding, whole)
             root = root._replace(

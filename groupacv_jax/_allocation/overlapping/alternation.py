@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.batch import contract, largest, positions, select, smallest, stored, total
+from ..._core.batch import apart, contract, largest, positions, select, smallest, stored, total
 from ..._core.linalg import solve
 from ..._core.tolerances import tolerances
 from ..._estimators.base import AbstractEstimator, AbstractSampled
@@ -34,6 +34,8 @@ from .points import AbstractSolver, Counts, Points, TreeChoice, has_kinks
 
 #: The steps after each count is rounded, and the most that a finish takes.
 _ADJUSTING, _MOST_STEPS = 2, 1000
+#: The steps of a finish after which the points can be compared.
+_FAIR_TRIAL = 12
 #: The least count of a nested group that is in use. One that stays near it is not worth a sample.
 _TRACE = 1e-6
 #: Stands for a count of zero, below every other.
@@ -102,8 +104,8 @@ class Alternation(AbstractSolver):
         """tₖ under the weights that minimise the variance, unless the weights are fixed."""
         alpha = jnp.ones_like(G[0, :1])
         if len(G) > 1:
-            A = G * correlation
-            alpha = jnp.concatenate([alpha, -solve(A[1:, 1:], A[1:, :1])[:, 0]])
+            A = apart((G * correlation)[1:])
+            alpha = jnp.concatenate([alpha, -solve(A[:, 1:], A[:, :1])[:, 0]])
         if isinstance(self.estimator, GRD) and points.choice is not None:
             alpha = jnp.where(TreeChoice.of(points.choice).unit_weights > 0, self.weights, alpha)
         elif isinstance(self.estimator, GRD) and self.estimator.alpha is not None:
@@ -290,7 +292,7 @@ class Alternation(AbstractSolver):
         used = points.counts > 0
 
         def logarithm(counts: Counts) -> Counts:
-            return jnp.log(stored(jnp.where(used, counts, 1)))
+            return jnp.log(apart(jnp.where(used, counts, 1)))
 
         def slope_at(logs: Counts, turn: Array) -> Slope:
             counts = stored(jnp.exp(logs))
@@ -320,7 +322,7 @@ class Alternation(AbstractSolver):
         turns = jnp.zeros((), jnp.int32), jnp.asarray(_ADJUSTING, jnp.int32)
         return lax.fori_loop(*turns, lambda turn, now: self.step(now, turn), points)
 
-    def finish(self, points: Points) -> Points:
+    def finish(self, points: Points, compete: bool) -> Points:
         tolerance = 0.1 * tolerances(points.counts.dtype).eps ** 0.75
         # A tie is only known to hold once it has been tried in other orders.
         patience = max(len(points.counts), 4) if has_kinks(self.estimator) else 1
@@ -330,9 +332,12 @@ class Alternation(AbstractSolver):
             # Nesterov's momentum, which starts afresh after each step that gains nothing.
             growth = jnp.where(before > 0, now.counts / before, 1) ** (streak / (streak + 3))[None]
             new = self.step(now._replace(counts=now.counts * growth), turn)
-            active = idle < patience
+            # One that is far behind the best is not worth its last digits.
+            behind = (now.score > jnp.min(now.score) + 0.01) & (turn >= _FAIR_TRIAL) & compete
+            active = (idle < patience) & ~behind
             gains = active & (new.score < now.score - tolerance)
             idle = jnp.where(gains, 0, jnp.where(streak > 0, idle, idle + 1))
+            idle = jnp.where(behind, patience, idle)
             new = select(active & (new.score <= now.score), new, now)
             return turn + 1, new, now.counts, jnp.where(gains, streak + 1, 0), idle
 

@@ -42,9 +42,15 @@ def _children(solver: AbstractSolver, points: Points, last: Array, kind: np.ndar
     exists = jnp.any(moved & (counts > 0) & ((value > 0) | ~solver.required[:, None]), axis=0)
     if has_kinks(solver.estimator):
         # Ties are the floors of narrow valleys, so the counts that tie with this one go with it.
-        old, new = (jnp.sum(jnp.where(moved, x, 0), axis=0, keepdims=True) for x in (counts, value))
+        # They stay there too, unless they are the last and may part to spend what is left.
+        old, new, way = (
+            jnp.max(jnp.where(moved, x, -1), axis=0, keepdims=True)
+            for x in (counts, value, direction)
+        )
         tied = is_open & (jnp.abs(counts - old) <= _TIED * old) & (new >= jnp.maximum(lowest, 1))
-        counts = jnp.where(tied, new, counts)
+        holds = tied & jnp.any(is_open & ~tied, axis=0, keepdims=True)
+        counts, value = (jnp.where(tied, new, x) for x in (counts, value))
+        moved, direction = moved | holds, jnp.where(holds, way, direction)
     points = points._replace(counts=jnp.where(moved, value, counts), fixed=points.fixed | moved)
     return points, direction, exists
 

@@ -13,6 +13,8 @@ from .points import SCREENING, THOROUGH, AbstractSolver, Points, has_kinks, unit
 
 #: How many optima are kept for rounding. With few samples a runner-up often rounds better.
 SHORTLIST = 8
+#: The most starts that leave out some of the counts.
+_SETS = 16
 #: A smaller gain in the score does not call for another round of moves.
 _GAIN = 1e-4
 
@@ -36,18 +38,23 @@ def varied_starts(solver: AbstractSolver, choice: Array | None = None) -> Starts
     """Counts that fall with their cost, as most optima do, and then ever more varied ones."""
     unit, size = unit_costs(solver.estimator), solver.batch
     n = len(unit)
-    number = size * (1 + (has_kinks(solver.estimator) and n > 3 and size < 16))
+    # With kinks the order of the counts matters, and with jumps which of them are used.
+    kinks = has_kinks(solver.estimator) and n > 3
+    sets = min(2**n // 2, _SETS) * solver.has_jumps
+    orders = max(2 * size - sets, 16) if kinks else SHORTLIST
+    number = -(-(orders + sets) // size) * size
     noise = 6 * (scattered(number, n) - 0.5)
     noise[:2], noise[2] = 0.01 * np.arange(n), np.arange(n)
     powers = np.resize([0.5, 0.8, 0.0, 0.5], number).astype(unit.dtype)
     counts = jnp.exp(noise.T.astype(unit.dtype) - jnp.log(unit / unit[0])[:, None] * powers[None])
-    if solver.has_jumps:
-        # The second half leave out each small set of counts in turn, or else random sets.
-        half, index = number // 2, np.arange(n)[:, None]
-        off = (np.arange(half) + 1 >> (n - 1 - index).clip(max=30)) & 1 > 0
-        off = off if 2 ** (n - 1) <= half else scattered(half, n).T ** 2 > 0.4
-        fewer = jnp.where(off & (index > 0) & ~solver.required[:, None], 0, counts[:, :1])
-        counts = jnp.concatenate([counts[:, :half], fewer], axis=1)
+    if sets:
+        # The last ones leave out each small set of counts in turn, or else random sets.
+        index = np.arange(n)[:, None]
+        off = (np.arange(sets) + 1 >> (n - 1 - index).clip(max=30)) & 1 > 0
+        off = off if 2 ** (n - 1) <= sets else scattered(sets, n).T ** 2 > 0.4
+        fewer = jnp.where(np.arange(sets)[None] < 2 ** (n - 1), counts[:, :1], counts[:, -sets:])
+        fewer = jnp.where(off & (index > 0) & ~solver.required[:, None], 0, fewer)
+        counts = jnp.concatenate([counts[:, :-sets], fewer], axis=1)
     choice = None if choice is None else jnp.broadcast_to(choice[:, None], (len(choice), size))
     return Starts(
         lambda batch: Points.at(
@@ -146,14 +153,15 @@ def _shortlist(points: Points, kinks: bool) -> Points:
 def explore(solver: AbstractSolver, starts: Starts, briefly: bool = False) -> tuple[Points, Points]:
     """The best local optima found, best first; and the best of the starts as they began.
 
-    Every start gets a little effort, and the best of them get more. Then each
-    optimum is tried with counts exchanged and, unless `briefly`, the best one's neighbours while
-    they improve on it. Memory does not grow with the starts, and the solver is compiled once.
+    Each optimum is also tried with counts exchanged, and the best one's neighbours while they
+    improve on it. Among very many starts, as over trees, the search goes `briefly`: each gets a
+    little effort, the best of them get more, and no neighbours are tried. Memory does not grow
+    with the starts, and the solver is compiled once.
     """
     kinks, batches = has_kinks(solver.estimator), jnp.asarray(starts.batches, jnp.int32)
     patience = 0 if briefly else -(-len(_moves(solver)) // (solver.batch - 1))
-    # The turns: the starts, their survivors unless they were one batch, exchanges, and neighbours.
-    screened = jnp.where(batches > 1, batches + 1, 1)
+    # The turns: the starts, their survivors if they were screened, exchanges, and neighbours.
+    screened = batches + ((batches > 1) & briefly).astype(jnp.int32)
     exchanged = screened + (kinks & ~jnp.asarray(starts.ordered)).astype(jnp.int32)
 
     def visit(state: tuple) -> tuple:
@@ -164,7 +172,7 @@ def explore(solver: AbstractSolver, starts: Starts, briefly: bool = False) -> tu
         stage = jnp.sum(turn >= jnp.stack([batches, screened, *[exchanged] * kinks]))
         points = lax.switch(stage, sources)
         begun = select((turn < batches) & (points.score < begun.score), points, begun)
-        screening = turn + 1 < screened
+        screening = (turn < batches) & (screened > batches)
         new = solver.improve(points, jnp.where(screening, SCREENING, THOROUGH).astype(jnp.int32))
         if solver.batch == SHORTLIST:
             survivors = _shortlist(new.join(survivors), kinks)

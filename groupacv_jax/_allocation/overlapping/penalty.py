@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._core.batch import select
+from ..._core.linalg import matmul
 from ..._core.tolerances import tolerances
 from ..._estimators.base import AbstractEstimator, AbstractSampled
 from ..._estimators.trees import AbstractTree
 from ..descent import descend_as_asked
-from ..request import Method, Request
+from ..request import Covariance, Method, Request
 from .bfgs import minimise
 from .points import (
     INFEASIBLE,
@@ -38,6 +39,14 @@ _STEPS = 4
 CLOSE = 1e-3
 
 Vector = Float[Array, " counts"]
+
+
+@eqx.filter_jit  # So that it is traced once for all its uses.
+def _covariance(estimator: AbstractEstimator, counts: Vector) -> Covariance:
+    """The weights are at their best, or fixed, so holding them leaves the gradient as it is."""
+    weights, covariance = estimator._combine(lax.stop_gradient(counts))
+    held = matmul(weights.mT, matmul(estimator._block_covariance(counts), weights))
+    return covariance + (held - lax.stop_gradient(held))
 
 
 class _Loss(eqx.Module):
@@ -94,7 +103,7 @@ class _Loss(eqx.Module):
         beyond = jnp.sum(jnp.where(beyond > 0, beyond, 0))
         cost, variance = (
             self.cost(counts),
-            request.log_variance(self.estimator._combine(seen).covariance),
+            request.log_variance(_covariance(self.estimator, seen)),
         )
         rounding = tolerances(cost.dtype).summation
         if request.budget is None:
@@ -143,7 +152,7 @@ class _Loss(eqx.Module):
         request, shape = self.request, self.point.counts
         if request.budget is None:
             shape = 10 * shape / jnp.min(jnp.where(self.free, shape, jnp.inf))
-            missing = request.log_variance(self.estimator._combine(shape).covariance)
+            missing = request.log_variance(_covariance(self.estimator, shape))
             shape *= jnp.exp(jnp.where(jnp.abs(missing) < 100, missing, 0))
         else:
             # Without caps only the proportions matter, and from far up the budget always binds.
@@ -288,7 +297,7 @@ class Penalty(AbstractSolver):
         )
         return self._each(lambda loss: loss.minimise(tolerance, evaluations, True), points)
 
-    def finish(self, points: Points) -> Points:
+    def finish(self, points: Points, compete: bool) -> Points:
         return points
 
     def prices(self, points: Points) -> Counts:

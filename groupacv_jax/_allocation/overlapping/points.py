@@ -96,8 +96,8 @@ class AbstractSolver(eqx.Module):
         """The counts that are not fixed, solved for again well enough to round."""
 
     @abc.abstractmethod
-    def finish(self, points: Points) -> Points:
-        """The local optima that `improve` has come near."""
+    def finish(self, points: Points, compete: bool) -> Points:
+        """The local optima that `improve` has come near: if they `compete`, only the best."""
 
     @abc.abstractmethod
     def prices(self, points: Points) -> Counts:

@@ -75,7 +75,7 @@ def local_optima(solver: AbstractSolver, starts: Starts, method: Method, briefly
     """The best few, best first. If the search goes only `briefly` they have yet to be finished."""
     optima, begun = explore(solver, starts, briefly)
     if not briefly:
-        optima = solver.finish(optima)
+        optima = solver.finish(optima, compete=True)
         optima = optima.take(lowest(optima.score, len(optima.score)))
     if not method.polish:
         # The finish only judges the descent, and stands in if that broke a constraint.
@@ -99,7 +99,7 @@ def rounded(solver: AbstractSolver, optima: Points) -> tuple[Points, Points]:
 
 
 def finished(solver: AbstractSolver, relaxed: Points, whole: Points) -> tuple[Points, Points]:
-    relaxed = solver.finish(relaxed)
+    relaxed = solver.finish(relaxed, compete=False)
     if not solver.request.integer:
         return relaxed, relaxed
     return select(
