@@ -21,7 +21,7 @@ from .._core.tolerances import tolerances
 from .._estimators.base import AbstractEstimator, AbstractSampled, read_costs
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import read_groups
-from . import independent, overlapping
+from . import independent, monte_carlo, overlapping
 from .arguments import PerModel, read_method, read_request
 from .derivatives import with_derivatives, without_derivatives
 from .monte_carlo import monte_carlo_plan
@@ -30,7 +30,7 @@ from .request import Method, Objective, Request
 from .scope import Scope
 from .screening import screen
 from .solution import Solution, found_no_plan
-from .status import Status, earliest, explain, has_plan, when
+from .status import Status, explain, has_plan, when
 
 
 def allocate(
@@ -124,6 +124,8 @@ def plan_for(estimator: AbstractEstimator, request: Request, method: Method) -> 
         estimator._layout,
         independent if isinstance(estimator, MLBLUE) else overlapping,
     )
+    if isinstance(estimator, MLBLUE) and estimator.groups == ((0,),):
+        family = monte_carlo
     # Solving then takes milliseconds, so the caller waits only for the compiler.
     small = layout.targets == 1 and estimator.num_counts < 64 and method.is_default
     solution = family.solve(*without_derivatives((estimator, request)), method, quickly=small)
@@ -154,7 +156,7 @@ def _vetted(
     estimator, request, status = screen(estimator, request)
     if request.integer and isinstance(estimator, AbstractSampled) and estimator._plain is not None:
         solution = _no_worse_than_monte_carlo(estimator, request, solution, plain)
-    return solution._replace(status=earliest(status, solution.status))
+    return solution.after(status)
 
 
 def _no_worse_than_monte_carlo(

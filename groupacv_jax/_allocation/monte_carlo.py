@@ -7,14 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.compiling import compiled_solver
 from .._core.inputs import is_traced
 from .._core.tolerances import tolerances
 from .._estimators.base import AbstractSampled
 from .._statistics.base import AbstractStatistic
-from .request import Covariance, Request
+from .request import Covariance, Method, Request
+from .screening import screen
+from .solution import Solution, outcome
+from .status import earliest, from_fault
 
 #: Each refines the runs for a target. One is exact unless there is a pairwise term.
-_REFINEMENTS = 20
+_REFINEMENTS = 60
 
 
 def monte_carlo_covariance(statistic: AbstractStatistic, runs: Any) -> Covariance:
@@ -30,9 +34,10 @@ def monte_carlo_covariance(statistic: AbstractStatistic, runs: Any) -> Covarianc
 
 
 def monte_carlo_plan(
-    estimator: AbstractSampled, index: int, request: Request
+    estimator: AbstractSampled, index: int, request: Request, whole: bool = True
 ) -> tuple[Float[Array, " counts"], Covariance, Float[Array, ""]]:
-    """The best whole plan with only count `index`, its covariance, and its score if it is valid."""
+    """The best plan with only count `index`, its covariance, and its score if it is valid."""
+    floor, ceil = (jnp.floor, jnp.ceil) if whole else (jnp.asarray,) * 2
     statistic, dtype = estimator.statistic, estimator._dtype
     summation = tolerances(dtype).summation
     unit = jnp.zeros(estimator.num_counts, dtype).at[index].set(1)
@@ -41,12 +46,12 @@ def monte_carlo_plan(
     least, most = jnp.asarray(statistic.least_samples, dtype), jnp.asarray(jnp.inf, dtype)
     valid = jnp.asarray(True)
     if request.min_evaluations is not None:
-        least = jnp.maximum(least, jnp.ceil(request.min_evaluations[0] / copies))
+        least = jnp.maximum(least, ceil(request.min_evaluations[0] / copies))
         valid &= jnp.all(request.min_evaluations[1:] == 0)
     if request.max_evaluations is not None:
-        most = jnp.floor(request.max_evaluations[0] / copies)
+        most = floor(request.max_evaluations[0] / copies)
     if request.paid is not None:
-        least = jnp.maximum(least, jnp.ceil(request.paid[index]))
+        least = jnp.maximum(least, ceil(request.paid[index]))
         valid &= jnp.all((request.paid == 0) | (unit > 0))
 
     def covariance(n: Array) -> Covariance:
@@ -58,9 +63,22 @@ def monte_carlo_plan(
 
     if request.budget is None:
         n = lax.fori_loop(0, _REFINEMENTS, refine, least)
-        n = jnp.ceil(n * (1 - 4 * summation))
+        n = ceil(n * (1 - 4 * summation * whole))
         valid &= request.log_variance(covariance(n)) <= 8 * summation
     else:
-        n = jnp.minimum(jnp.floor(request.budget * (1 + summation / 2) / price), most)
+        n = jnp.minimum(floor(request.budget * (1 + summation / 2 * whole) / price), most)
     score = request.score(covariance(n), n * price)
     return n * unit, covariance(n), jnp.where(valid & (least <= n) & (n <= most), score, jnp.inf)
+
+
+@compiled_solver
+def solve(estimator: AbstractSampled, request: Request, method: Method) -> Solution:
+    """For an estimator that is nothing else, the closed form is the optimum and its own bound."""
+    safe, request, _ = screen(estimator, request)
+    assert isinstance(safe, AbstractSampled)
+    relaxed, relaxed_covariance, least = monte_carlo_plan(safe, 0, request, whole=False)
+    counts, covariance, score = monte_carlo_plan(safe, 0, request, request.integer)
+    status = outcome(request, score < jnp.inf, jnp.asarray(True), 0.0)
+    status = earliest(from_fault(safe.statistic.moments().fault), status)
+    bound = request.from_score(least - 4 * tolerances(least.dtype).eps * (4 + jnp.abs(least)))
+    return Solution(counts, covariance, relaxed, relaxed_covariance, bound, status)

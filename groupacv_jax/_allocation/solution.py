@@ -19,6 +19,10 @@ class Solution(NamedTuple):
     lower_bound: Float[Array, ""] | None
     status: Status
 
+    def after(self, status: Status) -> "Solution":
+        """This solution, with an earlier step's `status` taking precedence over its own."""
+        return self._replace(status=earliest(status, self.status))
+
 
 def outcome(
     request: Request, found: Bool[Array, ""], converged: Bool[Array, ""], error: Any

@@ -1,7 +1,9 @@
 """`jit` for our own entry points, with the compiler options that suit many small operations."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -49,6 +51,18 @@ def is_concrete(*values: Any) -> bool:
     return not (is_traced(values) or is_staging())
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that live on, and looking for garbage among them is wasted."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def compiled(
     function: Callable[_Arguments, _Result], *, quickly: bool = False, solver: bool = False
 ) -> Callable[_Arguments, _Result]:
@@ -75,7 +89,8 @@ def compiled(
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if is_concrete(args, kwargs):
-            return outermost()(*args, **kwargs)
+            with _without_collection():
+                return outermost()(*args, **kwargs)
         return within_mesh(lambda args, kwargs: nested(*args, **kwargs), (args, kwargs), not solver)
 
     return call

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -27,6 +27,7 @@ from .._allocation.overlapping.solve import (
 from .._allocation.plan import Plan
 from .._allocation.request import Method, Request
 from .._allocation.screening import screen
+from .._allocation.status import Status
 from .._core.batch import take
 from .._core.compiling import compiled, compiled_solver
 from .._core.inputs import Numbers, is_traced
@@ -41,6 +42,15 @@ Contests = Bool[ArrayLike, "contests families"]
 
 #: A family is rounded unless its real counts are this much worse than another's whole ones.
 _IN_REACH = 0.02
+
+
+class _Found(NamedTuple):
+    """The best real and whole counts of each family, which take the place of the batch."""
+
+    relaxed: Points
+    whole: Points
+    #: That of the moments.
+    status: Status
 
 
 def may_select(select_models: bool | Bool[Array, ""]) -> bool:
@@ -62,10 +72,10 @@ def _best_of_each(
     method: Method,
     table: CandidateTable,
     contests: Contests,
-) -> tuple[Points, Points]:
-    """The best real and whole counts of each family, which take the place of the batch."""
+) -> _Found:
     safe, request, _ = screen(estimator, request)
-    estimator = cast(AbstractTree, prepare(safe)[0])
+    prepared, status = prepare(safe)
+    estimator = cast(AbstractTree, prepared)
     solver = solver_for(estimator, request, method, switches=False)
     orders = sortings(estimator.statistic.moments(), estimator.costs)
     parts = BATCH // solver.batch
@@ -119,31 +129,30 @@ def _best_of_each(
         return put(state[0], family, found), state[1].at[family].set(True)
 
     start = (blank(size), blank(size)), jnp.zeros(size, bool)
-    return finished(
-        solver, *lax.while_loop(lambda state: jnp.any(is_open(state)), round_next, start)[0]
-    )
+    found = lax.while_loop(lambda state: jnp.any(is_open(state)), round_next, start)[0]
+    return _Found(*finished(solver, *found), status)
 
 
 @compiled_solver
-def _search(*arguments: Any) -> tuple[Points, Points]:
+def _search(*arguments: Any) -> _Found:
     return one_at_a_time(_best_of_each, *arguments)
 
 
 def _plans(
     estimator: AbstractTree,
     request: Request,
-    found: tuple[Points, Points],
+    method: Method,
+    found: _Found,
     open_to: Bool[ArrayLike, "algorithms families"],
     fallback: Bool[ArrayLike, "algorithms families"],
     select_models: Bool[ArrayLike, ""],
 ) -> Plan:
     """Each algorithm's plan: the best of the families that are `open_to` it."""
     safe, safe_request, _ = screen(*lax.stop_gradient((estimator, request)))
-    prepared, status = prepare(safe)
 
     def best_of(allowed: Array) -> tuple[Points, Points, Array]:
-        best = jnp.argmin(jnp.where(allowed, jnp.minimum(found[1].score, 1e30), jnp.inf))
-        relaxed, whole = (points.take(best[None]) for points in found)
+        best = jnp.argmin(jnp.where(allowed, jnp.minimum(found.whole.score, 1e30), jnp.inf))
+        relaxed, whole = (points.take(best[None]) for points in found[:2])
         assert whole.choice is not None
         return relaxed, whole, jnp.maximum(TreeChoice.of(whole.choice).parents[1:, 0], 0)
 
@@ -154,7 +163,7 @@ def _plans(
         broken = jnp.any(counts[1:] <= counts[parents]) | ~(whole.score[0] < INFEASIBLE / 2)
         relaxed, whole, parents = best_of(open_to | (fallback & broken))
         plant = functools.partial(eqx.tree_at, lambda e: e.parents, replace=parents)
-        solution = conclude(plant(prepared), safe_request, relaxed, whole, status)
+        solution = conclude(plant(safe), safe_request, method, relaxed, whole).after(found.status)
         return present(plant(estimator), request, solution, select_models)
 
     return jax.vmap(plan)(jnp.asarray(open_to), jnp.asarray(fallback))
@@ -224,6 +233,6 @@ def search_trees(
             )
             fallback = fewer & np.array([[has_fallback(name, models)] for name in members])
             estimator = star(members[0], statistic, costs)
-            some = _PLANS(estimator, request, found, every | (fewer & flag), fallback, flag)
+            some = _PLANS(estimator, request, method, found, every | (fewer & flag), fallback, flag)
             plans.update(zip(members, some, strict=True))
     return plans

@@ -7,13 +7,11 @@ import numpy as np
 
 from ..._core.batch import lowest, select
 from ..._core.compiling import compiled_solver
-from ..._core.linalg import matmul
 from ..._core.scenarios import one_at_a_time
 from ..._core.tolerances import tolerances
-from ..._estimators.base import AbstractEstimator, AbstractSampled, variances
+from ..._estimators.base import AbstractEstimator, AbstractSampled
 from ..._estimators.ensemble import EnsembleACV
 from ..._estimators.trees import AbstractTree
-from ..._statistics.base import dense
 from ..request import Method, Request
 from ..screening import screen
 from ..solution import Solution, outcome
@@ -34,7 +32,7 @@ def solve(estimator: AbstractEstimator, request: Request, method: Method) -> Sol
         estimator, status = prepare(estimator)
         solver = solver_for(estimator, request, method, switches=True)
         relaxed, whole = optimise(solver, varied_starts(solver), method)
-        return conclude(estimator, request, relaxed, whole, status)
+        return conclude(estimator, request, method, relaxed, whole).after(status)
 
     return one_at_a_time(one, estimator, request)
 
@@ -108,16 +106,33 @@ def finished(solver: AbstractSolver, relaxed: Points, whole: Points) -> tuple[Po
 
 
 def conclude(
-    estimator: AbstractEstimator, request: Request, relaxed: Points, whole: Points, status: Status
+    estimator: AbstractEstimator, request: Request, method: Method, relaxed: Points, whole: Points
 ) -> Solution:
-    """The solution for a prepared estimator, whose own `status` comes first."""
+    """The solution with these counts, but for any fault in the estimator itself."""
     counts, error = jnp.stack([whole.counts[:, 0], relaxed.counts[:, 0]]), 0.0
-    weights, covariance = jax.vmap(estimator._combine)(counts)
-    if counts.dtype == jnp.float32:
-        # The variance is what is left after large terms cancel, and each of those is uncertain.
-        C = jnp.nan_to_num(jnp.asarray(estimator.covariance(counts[0])), posinf=0)
-        terms = matmul(jnp.diagonal(C), dense(weights[0], estimator._layout.width) ** 2)
-        ratios = jnp.where(terms > 0, terms / jnp.ravel(variances(covariance[0])), 0)
-        error = tolerances(counts.dtype).resolution * jnp.max(ratios)
-    own = outcome(request, whole.score[0] < INFEASIBLE / 2, relaxed.converged[0], error)
-    return Solution(counts[0], covariance[0], counts[1], covariance[1], None, earliest(status, own))
+    single = counts.dtype == jnp.float32
+    if (
+        alternation.applies(estimator, request, method)
+        and request.budget is not None
+        and not single
+    ):
+        # The scores are the variances, so Theorem 6 need not be compiled.
+        covariance = jnp.exp(jnp.stack([whole.score, relaxed.score])) / request.target_weights[None]
+        covariance = covariance[..., None, None]
+    else:
+        estimator = prepare(estimator)[0]
+        weights, covariance = jax.vmap(estimator._combine)(counts)
+        if single:
+            error = _rounding_error(estimator, counts[0], weights[0], covariance[0])
+    status = outcome(request, whole.score[0] < INFEASIBLE / 2, relaxed.converged[0], error)
+    return Solution(counts[0], covariance[0], counts[1], covariance[1], None, status)
+
+
+def _rounding_error(
+    estimator: AbstractEstimator, counts: Array, weights: Array, covariance: Array
+) -> Array:
+    """The variance is what is left after large terms cancel, and each of those is uncertain."""
+    sizes = jnp.diagonal(estimator._block_covariance(counts), axis1=1, axis2=2)
+    terms = jnp.sum(sizes[:, :, None] * weights**2, axis=1)
+    ratios = jnp.where(terms > 0, terms / jnp.diagonal(covariance, axis1=1, axis2=2), 0)
+    return tolerances(counts.dtype).resolution * jnp.max(ratios)
