@@ -1,5 +1,8 @@
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 # Compiling takes most of the suite's time, and these flags cut it to a fraction. XLA aborts on a
@@ -8,6 +11,11 @@ FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").split(".")[1] in ("8", "9", "10"):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# Workers and subprocesses share what they compile, for the length of one run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="groupacv-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 import jax  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402

@@ -4,10 +4,11 @@ With the batch last, every small operation becomes one vectorised loop. The sums
 the form that XLA runs fastest on a CPU for the shapes at hand.
 """
 
+import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -26,13 +27,22 @@ _MOST_TERMS, _FEW_TERMS = 64, 16
 _LARGE = 20_000
 
 
-#: Set while tracing a program that runs once, for which only the compile time matters.
-short_program = contextvars.ContextVar("short_program", default=False)
+_SHORT = contextvars.ContextVar("short_program", default=False)
+
+
+@contextlib.contextmanager
+def short_program() -> Iterator[None]:
+    """Trace code that seldom runs, for which only the compile time matters."""
+    token = _SHORT.set(True)
+    try:
+        yield
+    finally:
+        _SHORT.reset(token)
 
 
 def stored(array: Array) -> Array:
     """`array`, computed once. XLA would repeat its work in each use, but never a division's."""
-    if short_program.get():
+    if _SHORT.get():
         return array
     return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
 
@@ -57,7 +67,7 @@ def _written_out(combine: Callable[[Array, Array], Array], axis: int, *factors: 
 
 def is_long(shape: tuple[int, ...]) -> bool:
     """Whether an array's batch is worth a longer program."""
-    return shape[-1] >= SHORTEST_BATCH and not short_program.get()
+    return shape[-1] >= SHORTEST_BATCH and not _SHORT.get()
 
 
 def contract(a: Array, b: Array, axis: int) -> Array:

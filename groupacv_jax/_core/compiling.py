@@ -74,17 +74,12 @@ def compiled(
     jit: Any = eqx.filter_jit  # It passes further keywords on to `jax.jit`.
     nested = jit(function)
 
-    @functools.wraps(function)
-    def short(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        token = short_program.set(True)
-        try:
-            return function(*args, **kwargs)
-        finally:
-            short_program.reset(token)
-
     @functools.cache
     def outermost() -> Callable[_Arguments, _Result]:
-        return jit(short if quickly else function, compiler_options=compiler_options(quickly))
+        return jit(
+            short_program()(function) if quickly else function,
+            compiler_options=compiler_options(quickly),
+        )
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

@@ -63,9 +63,8 @@ def _best_size(estimator: NestedGroupACV, request: Request, method: Method) -> S
     each = lax.map(lambda size: optimise(solver, varied_starts(solver, size[None]), method), sizes)
     best = jnp.argmin(each[1].score[:, 0])
     (relaxed, whole), size = take(each, best), sizes[best]
-    solution = conclude(
-        eqx.tree_at(lambda e: e.size, sized, size), request, method, relaxed, whole
-    ).after(status)
+    sized = eqx.tree_at(lambda e: e.size, sized, size)
+    solution = conclude(sized, request, method, relaxed, whole).after(status)
     table = [
         [estimator.groups.index(group) for group in saob_groups(models, size)]
         for size in range(1, models + 1)

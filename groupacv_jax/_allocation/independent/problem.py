@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.batch import contract, is_long
+from ..._core.batch import contract, is_long, short_program
 from ..._core.linalg import diagonal, orthonormalise, product
 from ..._core.tolerances import Tolerances, tolerances
 from ..._estimators.groups import Groups, member_table, membership
@@ -124,7 +124,7 @@ class Problem(eqx.Module):
         if not is_long(counts.shape) or Q is not self.P:
             return precise()
         quick, safe = covariance_by_elimination(self.layout, self.factor, Q, counts, unused)
-        return lax.cond(jnp.all(safe), lambda: quick, precise)
+        return lax.cond(jnp.all(safe), lambda: quick, short_program()(precise))
 
 
 def build(layout: Layout, groups: Groups, factor: Factor, costs: Runs, request: Request) -> Problem:

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..._core.batch import lowest, select
 from ..._core.compiling import compiled_solver
@@ -110,12 +111,8 @@ def conclude(
 ) -> Solution:
     """The solution with these counts, but for any fault in the estimator itself."""
     counts, error = jnp.stack([whole.counts[:, 0], relaxed.counts[:, 0]]), 0.0
-    single = counts.dtype == jnp.float32
-    if (
-        alternation.applies(estimator, request, method)
-        and request.budget is not None
-        and not single
-    ):
+    single, tuned = counts.dtype == jnp.float32, alternation.applies(estimator, request, method)
+    if tuned and request.budget is not None and not single:
         # The scores are the variances, so Theorem 6 need not be compiled.
         covariance = jnp.exp(jnp.stack([whole.score, relaxed.score])) / request.target_weights[None]
         covariance = covariance[..., None, None]
