@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.batch import apart, contract, take, total
+from .._core.batch import contract, stored, take, total
 from .._core.linalg import cholesky, diagonal, orthonormalise, product
 from .._core.tolerances import tolerances
 from .._statistics.base import Factor, Layout
@@ -150,10 +150,10 @@ def covariance_by_elimination(
     imagined = (jnp.repeat(unused, layout.width, axis=0) & ~layout.is_known[:, None]).astype(
         P.dtype
     )
-    alone = factor.rows * jnp.sqrt(imagined * size[None])[:, None, None]
+    alone = stored(factor.rows * jnp.sqrt(imagined * size[None])[:, None, None])
     Psi = (contract(P, counts[None, None, None], 3) + gram(alone))[fixed:, fixed:]
     f = (factor.rows[: layout.width, fixed:] * factor.scale[: layout.width, None]).swapaxes(0, 1)
-    _, inverse = cholesky(apart(Psi))
+    _, inverse = cholesky(Psi)
     W = product(inverse.swapaxes(0, 1), product(inverse, f))
     PW = contract(P[fixed:, :, None], W[:, None, :, :, None], 0)
     seen = contract(contract(PW[:, :, None], PW[:, None], 0), counts[None, None, None], 3)

@@ -21,7 +21,7 @@ from .._tables.labels import Costs
 from .algorithms import ALGORITHMS, read_algorithm
 from .search import Flag, read_scope, search_each
 
-#: With so few, the searches take less time than compiling them does.
+#: With so few, all the searches together take far less time than compiling them does.
 _FEW_MODELS = 6
 
 

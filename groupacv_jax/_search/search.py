@@ -37,6 +37,9 @@ from .trees import may_select, search_trees, star
 
 Flag = bool | Bool[Array, ""]
 
+#: With so few, a search takes a millisecond however it is compiled.
+_FEW_MODELS = 3
+
 
 def search(
     statistic: AbstractStatistic,
@@ -99,7 +102,8 @@ def search(
         integer=integer,
     )
     method = read_method(optimizer, steps, polish)
-    plans, reasons = search_each([name], statistic, costs, request, method, select_models)
+    quickly = statistic.num_models <= _FEW_MODELS
+    plans, reasons = search_each([name], statistic, costs, request, method, select_models, quickly)
     if reasons:
         raise InputError(reasons[name])
     return plans[name]
@@ -121,7 +125,7 @@ def search_each(
     request: Request,
     method: Method,
     select_models: Flag,
-    quickly: bool = False,
+    quickly: bool,
 ) -> tuple[dict[str, Plan], dict[str, Message]]:
     """Each algorithm's plan, and why the others have none. See `compiled` for `quickly`."""
     is_flag = getattr(select_models, "dtype", None) == np.bool_ and np.ndim(select_models) == 0

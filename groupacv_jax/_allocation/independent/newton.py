@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.batch import apart, contract, largest, select, total
+from ..._core.batch import contract, largest, select, total
 from ..._core.linalg import identity_like, product, solve
 from .dual import Information, Pieces, by_target, gains, quadratic, tangent, unknown_part
 from .problem import Columns, Problem, Scalars
@@ -98,7 +98,7 @@ def _solve_newton(
     (n, width, blocks, variables, batch), rows = J.shape, len(A)
     flat = J.reshape(-1, variables, batch)
     if len(flat) <= 2 * variables:
-        G = apart(jnp.concatenate([flat, -A]))
+        G = jnp.concatenate([flat, -A])
         M = jnp.broadcast_to(M, (n, n, width, blocks, batch)).reshape(n, 1, n, -1, batch)
         same = np.eye(width * blocks, dtype=bool)[None, :, None, :, None]
         H = jnp.where(same, M, 0).reshape(len(flat), len(flat), batch)
