@@ -154,7 +154,7 @@ def _vetted(
     estimator: AbstractEstimator, request: Request, solution: Solution, plain: Any
 ) -> Solution:
     estimator, request, status = screen(estimator, request)
-    if request.integer and isinstance(estimator, AbstractSampled) and estimator._plain is not None:
+    if isinstance(estimator, AbstractSampled) and estimator._plain is not None:
         solution = _no_worse_than_monte_carlo(estimator, request, solution, plain)
     return solution.after(status)
 
@@ -163,12 +163,15 @@ def _no_worse_than_monte_carlo(
     estimator: AbstractSampled, request: Request, solution: Solution, allowed: Any
 ) -> Solution:
     assert estimator._plain is not None
-    counts, covariance, score = monte_carlo_plan(estimator, estimator._plain, request)
+    counts, covariance, score = monte_carlo_plan(
+        estimator, estimator._plain, request, request.integer
+    )
 
     def beats(counts: Array, covariance: Array) -> Array:
         cost = jnp.sum(estimator._evaluations(counts) * estimator.costs)
+        # It wins a tie too, as its variance is exact.
         margin = 4 * tolerances(cost.dtype).summation
-        return allowed & (score < request.score(covariance, cost) - margin)
+        return allowed & (score < request.score(covariance, cost) + margin)
 
     # A solver that found no plan has only missed this one.
     missed = (score < jnp.inf) & allowed & found_no_plan(solution.status)

@@ -34,7 +34,7 @@ def monte_carlo_covariance(statistic: AbstractStatistic, runs: Any) -> Covarianc
 
 
 def monte_carlo_plan(
-    estimator: AbstractSampled, index: int, request: Request, whole: bool = True
+    estimator: AbstractSampled, index: int, request: Request, whole: bool
 ) -> tuple[Float[Array, " counts"], Covariance, Float[Array, ""]]:
     """The best plan with only count `index`, its covariance, and its score if it is valid."""
     floor, ceil = (jnp.floor, jnp.ceil) if whole else (jnp.asarray,) * 2
@@ -62,7 +62,7 @@ def monte_carlo_plan(
         return jnp.maximum(n * jnp.exp(power * request.log_variance(covariance(n))), least)
 
     if request.budget is None:
-        n = lax.fori_loop(0, _REFINEMENTS, refine, least)
+        n = lax.fori_loop(0, _REFINEMENTS if statistic._layout.pairwise else 2, refine, least)
         n = ceil(n * (1 - 4 * summation * whole))
         valid &= request.log_variance(covariance(n)) <= 8 * summation
     else:

@@ -24,6 +24,10 @@ _PATIENCE = 8
 _DEPTH_BONUS = 0.05
 
 
+#: The tolerance with which a search ends at its first plan.
+FIRST_PLAN = 1e3
+
+
 class Nodes(NamedTuple):
     #: The least score in reach. It is infinite for a node with nothing left to decide.
     bound: Float[Array, "..."]

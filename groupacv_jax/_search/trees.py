@@ -125,7 +125,7 @@ def _best_of_each(
 
     def round_next(state: tuple) -> tuple:
         family = jnp.argmin(jnp.where(is_open(state), optima.score[0], jnp.inf))
-        found = take(rounded(solver, optima.take(family)), 0, -1)
+        found = take(rounded(solver, optima.take(family), method), 0, -1)
         return put(state[0], family, found), state[1].at[family].set(True)
 
     start = (blank(size), blank(size)), jnp.zeros(size, bool)

@@ -27,7 +27,7 @@ from ..._estimators.grouped import MLBLUE
 from ..._estimators.groups import Groups
 from ..._statistics.base import Blocks, Layout, factorise_blocks
 from ..request import Method, Request
-from ..rounding import Candidate, Effort, Nodes, branch_and_bound, needs_search
+from ..rounding import FIRST_PLAN, Candidate, Effort, Nodes, branch_and_bound, needs_search
 from ..screening import screen
 from ..solution import Solution, outcome
 from ..status import Status, earliest, from_fault, when
@@ -254,7 +254,7 @@ def _tidied(
 
 def _effort(problem: Problem, method: Method, length: int) -> Effort:
     layout = problem.layout
-    tolerance = _WORTHWHILE if method.polish else 1e3
+    tolerance = _WORTHWHILE if method.polish else FIRST_PLAN
     slots = max(length // 8, 1) if on_cpu() else length
     if layout.pairwise:
         return Effort(

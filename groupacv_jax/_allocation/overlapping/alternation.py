@@ -76,6 +76,7 @@ class Alternation(AbstractSolver):
     #: The logarithm of the objective, or of its ratio to the target, for one run of model 0.
     log_unit: Float[Array, ""]
     batch: ClassVar[int] = 32
+    keeps_ties: ClassVar[bool] = True
 
     def __init__(self, estimator: AbstractSampled, request: Request, switches: bool) -> None:
         self.estimator, self.request, self.switches = estimator, request, switches

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._core.batch import batch_first, batch_last, first_highest
-from ..rounding import Candidate, Effort, Nodes, branch_and_bound
+from ..rounding import FIRST_PLAN, Candidate, Effort, Nodes, branch_and_bound
 from .points import INFEASIBLE, AbstractSolver, Points, has_kinks
 
 #: The relative gain for which it is worth searching on for better whole counts.
@@ -39,24 +39,26 @@ def _children(solver: AbstractSolver, points: Points, last: Array, kind: np.ndar
     value = jnp.where(outwards, counts + last, floor + (kind == _UP).astype(dtype)[None])
     value = jnp.where(value >= lowest, value, jnp.where(direction > 0, lowest, 0))
     moved = direction != 0
-    exists = jnp.any(moved & (counts > 0) & ((value > 0) | ~solver.required[:, None]), axis=0)
+    barred = (counts == 0) | ((value == 0) & solver.required[:, None])
+    exists = jnp.any(moved, axis=0) & ~jnp.any(moved & barred, axis=0)
     if has_kinks(solver.estimator):
         # Ties are the floors of narrow valleys, so the counts that tie with this one go with it.
-        # They stay there too, unless they are the last and may part to spend what is left.
+        # If the solver would lose the tie they are fixed too, unless they are the last, which may
+        # part to spend what is left.
         old, new, way = (
             jnp.max(jnp.where(moved, x, -1), axis=0, keepdims=True)
             for x in (counts, value, direction)
         )
         tied = is_open & (jnp.abs(counts - old) <= _TIED * old) & (new >= jnp.maximum(lowest, 1))
-        holds = tied & jnp.any(is_open & ~tied, axis=0, keepdims=True)
+        holds = tied & jnp.any(is_open & ~tied, axis=0, keepdims=True) & (not solver.keeps_ties)
         counts, value = (jnp.where(tied, new, x) for x in (counts, value))
         moved, direction = moved | holds, jnp.where(holds, way, direction)
     points = points._replace(counts=jnp.where(moved, value, counts), fixed=points.fixed | moved)
     return points, direction, exists
 
 
-def round_counts(solver: AbstractSolver, optima: Points) -> Points:
-    """The best whole counts found near these optima, as a batch of one."""
+def round_counts(solver: AbstractSolver, optima: Points, polish: bool) -> Points:
+    """The best whole counts found near these optima, as a batch of one, or else the first."""
     kind = np.tile([_DOWN, _UP, _OUTWARDS], _BREADTH)
 
     def expand(_: Array, parents: Nodes, cutoff: Array) -> tuple[Nodes, Candidate]:
@@ -78,6 +80,8 @@ def round_counts(solver: AbstractSolver, optima: Points) -> Points:
         Nodes(bound, jnp.zeros_like(bound), (optima, jnp.zeros_like(optima.counts)))
     )
     nothing = Candidate(jnp.full_like(bound[:1], jnp.inf), batch_first(optima.take(np.arange(1))))
-    effort = Effort(_WORTHWHILE, 8 + 6 * len(optima.counts), _POOL, _BREADTH)
+    effort = Effort(
+        _WORTHWHILE if polish else FIRST_PLAN, 8 + 6 * len(optima.counts), _POOL, _BREADTH
+    )
     best = branch_and_bound(expand, jax.tree.map(lambda x: x[None], roots), nothing, effort)
     return batch_last(best.plan)._replace(score=best.score)

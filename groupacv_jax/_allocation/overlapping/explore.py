@@ -17,6 +17,9 @@ SHORTLIST = 8
 _SETS = 16
 #: A smaller gain in the score does not call for another round of moves.
 _GAIN = 1e-4
+_SAME_SCORE = 1e-6
+#: What a shortlist counts against another order of the same counts, so as to stay varied.
+_HANDICAP = 0.02
 
 
 class Starts(NamedTuple):
@@ -141,12 +144,15 @@ def _shortlist(points: Points, kinks: bool) -> Points:
     copies = alike
     if kinks:
         copies &= same(jnp.sum(counts[:, None] < 0.999 * counts[None], axis=0))
-    merit = points.score + jnp.where(jnp.any(alike, axis=0), 0.02, 0)
+    merit = points.score + jnp.where(jnp.any(alike, axis=0), _HANDICAP, 0)
     is_copy = jnp.any(copies, axis=0)
-    points = points._replace(score=jnp.where(is_copy, jnp.inf, points.score))
-    # Where several kinks meet, one descent may still crawl at an optimum that another reached.
-    confirms = points.converged[None] & (points.score[:, None] > merit[None] - 0.02 - 1e-7) & alike
-    points = points._replace(converged=points.converged | jnp.any(confirms, axis=1))
+    # Along a curved kink a descent may crawl for ever. It has converged if another ends there too.
+    agrees = jnp.abs(points.score[:, None] - points.score[None]) < _SAME_SCORE
+    confirms = alike & agrees & (points.converged[None] | (counts[0, :, None] != counts[0, None]))
+    points = points._replace(
+        score=jnp.where(is_copy, jnp.inf, points.score),
+        converged=points.converged | jnp.any(confirms, axis=1),
+    )
     return points.take(lowest(jnp.where(is_copy, jnp.inf, merit), SHORTLIST))
 
 

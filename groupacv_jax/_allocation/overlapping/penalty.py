@@ -249,6 +249,7 @@ class Penalty(AbstractSolver):
     switches: bool = eqx.field(static=True)
     method: Method
     batch: ClassVar[int] = 8
+    keeps_ties: ClassVar[bool] = False
 
     def _each(self, function: Callable[[_Loss], Any], points: Points) -> Any:
         def one(point: Points) -> Any:
@@ -286,15 +287,11 @@ class Penalty(AbstractSolver):
         return self._each(lambda loss: loss.minimise(tolerance, evaluations, thorough), points)
 
     def adjust(self, points: Points) -> Points:
-        # A rounding that only has a budget to meet needs little precision.
-        plain, eps = (
-            self.request.budget is not None and not self.request.constrained,
-            tolerances(points.counts.dtype).eps,
-        )
-        tolerance, evaluations = (
-            0.2 * eps**0.5 if plain else 10 * eps,
-            300 + 60 * len(points.counts),
-        )
+        eps = tolerances(points.counts.dtype).eps
+        tolerance, evaluations = 10 * eps, 300 + 60 * len(points.counts)
+        # A rounding that only has a budget to meet needs little precision, and no finish either.
+        if self.request.budget is not None and not self.request.constrained:
+            tolerance, evaluations = 0.2 * eps**0.5, evaluations * self.method.polish
         return self._each(lambda loss: loss.minimise(tolerance, evaluations, True), points)
 
     def finish(self, points: Points, compete: bool) -> Points:

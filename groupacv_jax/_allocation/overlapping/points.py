@@ -82,6 +82,8 @@ class AbstractSolver(eqx.Module):
     switches: eqx.AbstractVar[bool]
     #: How many points it is best given at a time.
     batch: eqx.AbstractClassVar[int]
+    #: Whether counts that tie stay tied, unless parting is better.
+    keeps_ties: eqx.AbstractClassVar[bool]
 
     @abc.abstractmethod
     def begin(self, points: Points) -> Points:

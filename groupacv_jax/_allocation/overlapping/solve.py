@@ -67,7 +67,7 @@ def solver_for(
 
 def optimise(solver: AbstractSolver, starts: Starts, method: Method) -> tuple[Points, Points]:
     """The best real counts and the best whole ones, as batches of one."""
-    return rounded(solver, local_optima(solver, starts, method, briefly=False))
+    return rounded(solver, local_optima(solver, starts, method, briefly=False), method)
 
 
 def local_optima(solver: AbstractSolver, starts: Starts, method: Method, briefly: bool) -> Points:
@@ -84,12 +84,12 @@ def local_optima(solver: AbstractSolver, starts: Starts, method: Method, briefly
     return optima
 
 
-def rounded(solver: AbstractSolver, optima: Points) -> tuple[Points, Points]:
+def rounded(solver: AbstractSolver, optima: Points, method: Method) -> tuple[Points, Points]:
     """The best whole counts near these optima, after the best real ones with the same choice."""
     first = optima.take(np.arange(1))
     if not solver.request.integer:
         return first, first
-    whole = round_counts(solver, optima)
+    whole = round_counts(solver, optima, method.polish)
     if whole.choice is not None and optima.choice is not None:
         first = optima.take(jnp.argmax(jnp.all(optima.choice == whole.choice, axis=0))[None])
     # Whole counts are real counts too, and rounding can stumble into a better valley.
