@@ -1,4 +1,5 @@
 import atexit
+import contextlib
 import gc
 import os
 import shutil
@@ -18,7 +19,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+
+from groupacv_jax._core.batch import short_program  # noqa: E402
 
 # Tracing makes many short-lived objects, and a stack trace for each operation.
 gc.set_threshold(100_000)
@@ -37,3 +41,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def short_programs(request):
+    """A batch's sums are written out only in the tests that are marked for it."""
+    with contextlib.nullcontext() if "as_in_a_sweep" in request.keywords else short_program():
+        yield

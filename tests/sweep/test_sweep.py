@@ -25,6 +25,7 @@ def best(covariance, costs):
     return gacv.allocate(gacv.MLBLUE(gacv.Mean(covariance), costs), budget=100.0, integer=False)
 
 
+@pytest.mark.as_in_a_sweep
 def test_sweep_equals_vmap_and_single_calls():
     covariances, costs = scenarios(600)
     covariances[7] = np.nan

@@ -151,7 +151,9 @@ def build(layout: Layout, groups: Groups, factor: Factor, costs: Runs, request: 
         # If two near duplicates never run together, no group sees their difference well and Ψ is
         # nearly singular. So take the coordinates in which a sample of every group gives I.
         unused = ~membership(groups, layout.models)[permitted].any(axis=0)
-        counts, unused = (jnp.tile(x[:, None], costs.shape[-1]) for x in (permitted, unused))
+        counts, unused = (
+            jnp.tile(jnp.asarray(x)[:, None], costs.shape[-1]) for x in (permitted, unused)
+        )
         X = whiten(layout, factor, P, counts.astype(costs.dtype), unused).inverse_root
         X = jnp.pad(X, [(fixed, 0)] * 2 + [(0, 0)] * 2)
         f, Q = product(X, f), product(P, X.swapaxes(0, 1)[:, :, :, None])
