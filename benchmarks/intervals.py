@@ -255,7 +255,8 @@ def plain_ishigami(replications: int = 2000) -> float:
 def report(label: str, outcome: Outcome, plain: float, start: float, wilson: float = 0) -> None:
     width, each = np.median(outcome.widths), (time.process_time() - start) / len(outcome.held)
     print(
-        f"| {label} | {outcome.held.mean(axis=0).min():.1%} | {outcome.warned.mean():.0%} "
+        f"| {label} | {len(outcome.held)} | {outcome.held.mean(axis=0).min():.1%} "
+        f"| {outcome.warned.mean():.0%} "
         f"| {width:.3g}{f' ({width / wilson:.2f} of Wilson)' if wilson else ''} "
         f"| {plain / np.mean(outcome.errors**2):.3g} | {1000 * each:.0f} |",
         flush=True,
@@ -267,8 +268,8 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--only", nargs="+", default=[""])
     arguments = parser.parse_args()
-    print("| ensemble | statistic | budget or runs | held | warned | median width | gain | ms |")
-    print("|---" * 8 + "|")
+    print("| ensemble | statistic | size | studies | held | warned | median width | gain | ms |")
+    print("|---" * 9 + "|")
     for row in ROWS:
         if any(word in "/".join(map(str, row)) for word in arguments.only):
             truth, plain = cases(row.ensemble)[row.statistic].truth, plain_squared_error(row)

@@ -13,11 +13,8 @@ from jaxtyping import Float
 
 from .._statistics.definition import Prior
 from .._statistics.observed import Pattern
-from .regression import diagonal, refit_penalty, regress, supported
+from .regression import LEAST_SPARE_SAMPLES, diagonal, refit_penalty, regress, supported
 from .tally import Tally, count_runs, merge, most_jackknifed, places, square
-
-#: A regression needs this many samples beyond its entries for its error to have a finite variance.
-_SPARE_SAMPLES = 2
 
 
 def cautious_covariance(
@@ -38,7 +35,7 @@ def cautious_covariance(
     root = np.zeros((blocks, entries, entries))
     order = [model for model in order if runs[model] > 2 or model == 0]
     for place in range(len(order)):
-        link = supported(tuple(order[: place + 1]), width, samples, runs, _SPARE_SAMPLES)
+        link = supported(tuple(order[: place + 1]), width, samples, runs, LEAST_SPARE_SAMPLES)
         (tally,) = merge(t.of_models(link) for t in tallies if set(link) <= set(t.models))
         at = places(link, width)
         scatter, count = tally.scatter, np.full((blocks, 1), float(tally.size))

@@ -17,6 +17,8 @@ _SIGNIFICANT = 2.5
 #: What models leave unexplained in each other is seldom normal, and a few samples cannot show it.
 #: So with several models this many samples of this excess kurtosis are imagined.
 _IMAGINED_SAMPLES, _IMAGINED_EXCESS = 8, 9
+#: Below these degrees of freedom, a share of the variance is too noisy to weigh by its size.
+_FEW_DEGREES = 3
 #: An indicator has two values, and three where a quantile interpolates between two indicators.
 _INDICATOR_VALUES = 3
 
@@ -80,7 +82,7 @@ def measured(
     indicator &= len(fine) > 2 * _INDICATOR_VALUES
     imagined = _IMAGINED_SAMPLES * any(tally.models != (0,) for tally in tallies)
 
-    skew, uncertainty = np.zeros((2, targets))
+    skew, freedoms = np.zeros(targets), np.zeros(parts.shape)
     correlation = np.zeros((targets, targets)) if targets <= MOST_COVARYING else None
     for index, (tally, a) in enumerate(zip(tallies, combined.weights, strict=True)):
         z, support, freedom = (
@@ -92,8 +94,7 @@ def measured(
         skew += skewness / np.sqrt(tally.size) * (observed[index] / divisor) ** 1.5
         # Heavy tails make a variance harder to measure. An indicator's skew allows for that.
         excess = (support * excess + imagined * _IMAGINED_EXCESS) / max(support + imagined, 1)
-        freedom = np.maximum(freedom / (1 + np.where(indicator, 0, excess) / 2), 1)
-        uncertainty += shares[index] ** 2 / freedom
+        freedoms[index] = np.maximum(freedom / (1 + np.where(indicator, 0, excess) / 2), 1)
         if correlation is not None:
             z *= np.sqrt(shares[index])
             correlation += z.T @ z / len(z)
@@ -102,9 +103,32 @@ def measured(
     error = np.sqrt(divisor)
     skew = np.where(spread, np.maximum(skew, 2 * error / np.maximum(value, error)), skew)
     runs = sum(tally.size for tally in tallies if 0 in tally.models)
+    return Fit(
+        value, variance, _freedom(shares, freedoms), skew, indicator, correlation, limits, runs
+    )
+
+
+def _freedom(
+    shares: Float[np.ndarray, "parts targets"], freedoms: Float[np.ndarray, "parts targets"]
+) -> Float[np.ndarray, " targets"]:
+    """The degrees of freedom of a sum of independent estimates of variance.
+
+    That is Satterthwaite's, which takes the shares at face value. But one that rests on very few
+    samples may be small by chance, so it keeps its own t, as in Banerjee's interval.
+    """
     with np.errstate(divide="ignore", over="ignore"):
-        # Satterthwaite's degrees of freedom for a sum of independent estimates.
-        return Fit(value, variance, 1 / uncertainty, skew, indicator, correlation, limits, runs)
+        freedom = 1 / (shares**2 / freedoms).sum(axis=0)
+    few = freedoms < _FEW_DEGREES
+    if not few.any():
+        return freedom
+    from scipy import special  # Slow to import, and not needed for planning.
+
+    squared = special.stdtrit(freedom, 0.975) ** 2
+    own = special.stdtrit(np.where(few, freedoms, np.inf), 0.975) ** 2
+    more = (shares * np.maximum(own - squared, 0)).sum(axis=0)
+    grid = np.linspace(1e-9, 1, 200)
+    inverse = np.interp(squared + more, special.stdtrit(1 / grid, 0.975) ** 2, grid)
+    return np.where(more > 1e-6 * squared, 1 / inverse, freedom)
 
 
 def _posterior(

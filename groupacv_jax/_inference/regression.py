@@ -12,6 +12,8 @@ RESOLUTION = 1e-13
 #: A regression needs this many samples beyond its entries for its error to have a finite variance
 #: even when one sample is deleted.
 SPARE_SAMPLES = 3
+#: With this many its error has a finite variance.
+LEAST_SPARE_SAMPLES = 2
 
 
 def diagonal(matrices: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch n"]:
@@ -54,7 +56,9 @@ def supported(
 ) -> Pattern:
     """Predictors and then their model, less predictors until there are `samples` to fit them."""
     while len(models) > 1:
-        count, needed = samples(models), len(models) * width + spare
+        # The first predictor gains so much that it is worth a noisier error bar.
+        needed = len(models) * width + (spare if len(models) > 2 else LEAST_SPARE_SAMPLES)
+        count = samples(models)
         if count >= 2 * needed:
             break
 

@@ -1,7 +1,7 @@
 """A small version of benchmarks/intervals.py.
 
-Each bound on misses is passed by 95% intervals with a chance above 99%. Intervals that hold only
-85% of the time fail each with a chance above 80%, and those that hold 90% fail the pooled one.
+95% intervals pass `assert_held` with a chance of 99%. Intervals that hold only 85% of the time fail
+it at least nine times in ten, and so do those that hold 90% where the statistics are pooled.
 """
 
 import numpy as np
@@ -38,5 +38,11 @@ def test_every_statistic_is_held_and_beats_monte_carlo():
 
 
 def test_a_heavy_tail_s_variance_is_held():
-    # Student's intervals hold 80% of these.
     assert run(Row("lognormal", "variance", (50, 300, 2000)), 250).held.mean() >= 0.88
+
+
+def test_four_costly_runs_gain_from_the_cheap_ones_and_are_held():
+    row = Row("three powers", "mean", (4, 13, 270))
+    outcome = run(row, 150)
+    assert_held(outcome.held)
+    assert np.mean(outcome.errors**2) < plain_squared_error(row, 1000) / 2
