@@ -56,6 +56,7 @@ nav:
       - Use many workers or a cluster: clusters.md
       - Use models with noise: noise.md
       - Combine human labels and model judges: labels.md
+      - Differentiate an estimate: in-jax.md
       - Use the command line: command-line.md
       - Read and write files: files.md
   - Make a plan:
