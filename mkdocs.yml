@@ -52,6 +52,7 @@ nav:
   - Tutorial: tutorial.md
   - Run a study:
       - Spend a budget or reach an accuracy: studies.md
+      - Estimate quantiles, tails and more: statistics.md
       - Keep and resume runs: stores.md
       - Use many workers or a cluster: clusters.md
       - Use models with noise: noise.md

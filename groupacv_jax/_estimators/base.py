@@ -20,10 +20,21 @@ from .weights import Combination, best_combination, combine_any, or_nan
 
 
 class AbstractEstimator(eqx.Module):
-    """A linear combination of unbiased estimates, in groups (Definition 4).
+    """A linear combination of unbiased estimates, in groups.
 
     A subclass gives `groups`, `costs`, `num_counts`, `covariance` and `evaluations`. It then has
-    the best weights and their variance, and works with `allocate`.
+    the best weights and their variance, and works with `allocate`. Every method takes `counts`,
+    which are `num_counts` numbers of samples, and raises `ValueError` if they are not.
+
+    Attributes:
+        groups: The models that each group has an estimate of.
+        costs: The cost of one run of each model.
+        num_counts: The length of `counts`.
+
+    Example:
+        ```python
+        estimator.cost(plan.counts), estimator.evaluations(plan.counts)
+        ```
     """
 
     groups: eqx.AbstractVar[Groups]
