@@ -4,13 +4,14 @@ With the weights held the variance is a sum of terms aₖ/mₖ. So each group ta
 two whole neighbours, and the groups that wait share what that saves or costs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.batch import contract, largest, positions, select, total
+from ..._core.batch import contract, first_highest, select
 from ..rounding import Candidate
 from .dual import Gains, Information, Pieces, evaluate
 from .problem import Counts, Limits, Problem, Runs, Scalars, target_level
@@ -43,84 +44,99 @@ class _Pass(NamedTuple):
     allowance: Pieces
 
 
+class _Choice(NamedTuple):
+    """The group whose turn it is."""
+
+    #: Its real count, and what a sample of it costs.
+    real: Scalars
+    cost: Scalars
+    holds: Runs
+    #: The runs that each model still lacks.
+    need: Runs
+    #: What the real counts of the groups after it cost.
+    rest: Scalars
+
+
+#: The count that would be best, what each count would lose, and the most runs that may be added.
+_Advice = tuple[Scalars, Callable[[Scalars], Scalars], Runs | float]
+
+
+def _within_budget(problem: Problem, now: _Pass, choice: _Choice, prices: Runs) -> _Advice:
+    (count, cost, holds, need, rest), costs = choice, problem.costs
+    left = _spendable(problem, cost, rest == 0) - problem.cost(now.runs)
+    # Row j: the models whose runs cost extra, once the group has more than model j needs.
+    extra = (holds > 0)[None] & (need[None] <= need[:, None])
+    reserved = jnp.sum(jnp.where(extra, 0, (need * costs)[None]), axis=1)
+    affordable = (left[None] - reserved) / jnp.sum(jnp.where(extra, costs[None], 0), axis=1)
+    # A group makes up for the runs of its dearest model that others have lost.
+    dearest = holds * prices == jnp.max(holds * prices, axis=0, keepdims=True)
+    aim = jnp.maximum(count + jnp.sum(jnp.where(dearest, now.owed, 0), axis=0), count / 2)
+    money = left + now.rest - problem.cost(now.coming)
+
+    def loss(n: Scalars) -> Scalars:
+        others = jnp.where(rest > 0, rest**2 / jnp.maximum(money - cost * n, 0.1 * rest), 0)
+        return cost * aim * _growth(aim, n) + others
+
+    return aim * money / (cost * aim + rest), loss, affordable
+
+
+def _on_target(now: _Pass, choice: _Choice, own: Pieces, others: Pieces) -> _Advice:
+    def loss(n: Scalars) -> Scalars:
+        spare = now.allowance - own * _growth(choice.real, n)[None]
+        growth = jnp.max(jnp.where(spare > 0, others / spare, jnp.inf), axis=0)
+        return jnp.where(growth < jnp.inf, choice.cost * n + choice.rest * growth, jnp.inf)
+
+    scale = jnp.max(jnp.where(now.allowance > 0, now.terms / now.allowance, 1), axis=0)
+    return choice.real * scale, loss, jnp.inf
+
+
+def _growth(count: Scalars, n: Scalars) -> Scalars:
+    """The factor by which a group's term rises when it has `n` samples."""
+    return jnp.where(n > 0, count / n, _DROP_LOSS)
+
+
 def _apportion(
     problem: Problem, limits: Limits, real: Counts, prices: Runs, target: _Target | None
 ) -> Counts:
-    request, costs, tolerances = problem.request, problem.costs, problem.tolerances
-    group_costs, pairwise = problem.by_group(costs), problem.layout.pairwise
-    tiebreak = 1 + 1e-6 * positions(len(real), 2).astype(real.dtype) / len(real) ** 0.5
-    order = problem.by_group(prices) * tiebreak
+    whole, pairwise = problem.request.integer, problem.layout.pairwise
+    group_costs, order = problem.by_group(problem.costs), problem.by_group(prices)
 
     def settle(now: _Pass) -> _Pass:
-        merit = jnp.where(now.waiting > 0, order, 0)
-        chosen = ((merit == largest(merit)[None]) & (merit > 0)).astype(real.dtype)
+        is_waiting = now.waiting > 0
+        chosen = (first_highest(jnp.where(is_waiting, order, 0)) & is_waiting).astype(real.dtype)
         m, base, cost = (contract(chosen, x, 0) for x in (now.waiting, now.counts, group_costs))
-        holds = problem.by_model(chosen)
-        member, coming = holds > 0, now.coming - holds * (m - base)[None]
-        waiting = now.waiting * (1 - chosen)
-        last = total(waiting) == 0
-        rest = jnp.where(last, 0, jnp.maximum(now.rest - m * cost, 0))
-
-        need = jnp.maximum(limits.least - now.runs, 0)
-        required = jnp.max(
-            jnp.where(member & (coming < 0.5 * jnp.minimum(need, 1)), need, 0), axis=0
-        )
-        most = jnp.where(member, limits.most - now.runs, jnp.inf)
-        terms, own = now.terms, now.terms
+        holds, waiting = problem.by_model(chosen), now.waiting * (1 - chosen)
+        coming, rest = now.coming - holds * (m - base)[None], contract(waiting, group_costs, 0)
+        choice = _Choice(m, cost, holds, jnp.maximum(limits.least - now.runs, 0), rest)
+        own = others = now.terms
         if target is None:
-            assert request.budget is not None
-            left = _spendable(
-                request.budget, cost, last & (rest < now.rest), tolerances.summation
-            ) - problem.cost(now.runs)
-            # Row j: the models whose runs cost extra, once the group has more than model j needs.
-            extra = member[None] & (need[None] <= need[:, None])
-            reserved = jnp.sum(jnp.where(extra, 0, (need * costs)[None]), axis=1)
-            affordable = (left[None] - reserved) / jnp.sum(jnp.where(extra, costs[None], 0), axis=1)
-            most = jnp.where(member, jnp.minimum(most, affordable), jnp.inf)
-            # A group makes up for the runs of its dearest model that others have lost.
-            dearest = holds * prices
-            owed = jnp.sum(jnp.where(dearest == jnp.max(dearest, 0, keepdims=True), now.owed, 0), 0)
-            aim = jnp.maximum(m + owed, 0.5 * m)
-            purse = left + now.rest - problem.cost(now.coming)
-            wanted = aim * purse / (cost * aim + rest)
-
-            def loss(n: Array) -> Array:
-                others = jnp.where(rest > 0, rest**2 / jnp.maximum(purse - cost * n, 0.1 * rest), 0)
-                return cost * aim * jnp.where(n > 0, aim / n, _DROP_LOSS) + others
+            wanted, loss, most = _within_budget(problem, now, choice, prices)
         else:
             own = contract(target.terms, chosen[None], 1)
-            terms = jnp.where(last[None], 0, jnp.maximum(now.terms - own, 0))
-            wanted = m * jnp.max(jnp.where(now.allowance > 0, now.terms / now.allowance, 1), axis=0)
+            others = jnp.where(rest[None] > 0, jnp.maximum(now.terms - own, 0), 0)
+            wanted, loss, most = _on_target(now, choice, own, others)
 
-            def loss(n: Array) -> Array:
-                spare = now.allowance - own * jnp.where(n > 0, m / n, _DROP_LOSS)[None]
-                growth = jnp.max(jnp.where(spare > 0, terms / spare, jnp.inf), axis=0)
-                return jnp.where(growth < jnp.inf, cost * n + rest * growth, jnp.inf)
-
-        low, high = (jnp.floor(wanted), jnp.floor(wanted) + 1) if request.integer else (wanted,) * 2
+        low, high = (jnp.floor(wanted), jnp.floor(wanted) + 1) if whole else (wanted, wanted)
         if pairwise:
             low, high = jnp.where(low < 2, 0, low), jnp.maximum(high, 2)
-        most = base + jnp.maximum(jnp.min(most, axis=0), 0)
-        most = jnp.floor(most) if request.integer else most
-        n = jnp.where(loss(low) < loss(high), low, high)
-        n = jnp.minimum(jnp.maximum(n, base + required), most)
+        most = jnp.min(jnp.where(holds > 0, jnp.minimum(most, limits.most - now.runs), jnp.inf), 0)
+        most = base + jnp.maximum(jnp.floor(most) if whole else most, 0)
+        # The last group with a model must give it the runs that it lacks.
+        last = (holds > 0) & (coming < 0.5 * jnp.minimum(choice.need, 1))
+        least = base + jnp.max(jnp.where(last, choice.need, 0), axis=0)
+        n = jnp.clip(jnp.where(loss(low) < loss(high), low, high), least, most)
         if pairwise:
             n = jnp.where((n > 0) & (n < 2), jnp.where(most >= 2, 2, 0 * n), n)
         n = jnp.where(m > 0, n, 0)
-        added, gone = n - base, own * jnp.where(n > 0, m / n, _DROP_LOSS)[None]
-        return _Pass(
-            now.counts + chosen * added[None],
-            waiting,
-            now.runs + holds * added[None],
-            coming,
-            rest,
+        counts, runs = now.counts + chosen * (n - base)[None], now.runs + holds * (n - base)[None]
+        owed, allowance = (
             now.owed + holds * (m - n)[None],
-            terms,
-            now.allowance - gone,
+            now.allowance - own * _growth(m, n)[None],
         )
+        return _Pass(counts, waiting, runs, coming, rest, owed, others, allowance)
 
     waiting = jnp.where(real > limits.lower, real, 0)
-    terms = allowance = jnp.zeros_like(costs[:1])
+    terms = allowance = jnp.zeros_like(prices[:1])
     if target is not None:
         terms = contract(target.terms, (waiting > 0).astype(real.dtype)[None], 1)
         allowance = terms + target.margin
@@ -130,12 +146,14 @@ def _apportion(
     return lax.while_loop(lambda now: jnp.any(now.waiting > 0), settle, start).counts
 
 
-def _spendable(budget: Scalars, cost: Scalars, last: Array, rounding: float) -> Scalars:
+def _spendable(problem: Problem, cost: Scalars, last: Array) -> Scalars:
     """Keep back the rounding error of a sum of costs, where that forgoes a negligible sample.
 
     Costs such as 1, 0.1 and 0.01 spend a budget to the last digit, and whether the total then
     exceeds it depends on the order of summation.
     """
+    budget, rounding = problem.request.budget, problem.tolerances.summation
+    assert budget is not None
     negligible = last & (cost < 1e-4 * budget) & (cost * 1024 % 1 != 0)
     return jnp.where(negligible, budget * (1 - 2 * rounding), budget * (1 + rounding / 2))
 

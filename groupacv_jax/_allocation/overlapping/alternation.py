@@ -1,62 +1,32 @@
 """The tuned solver: one mean on a recursion tree or on nested groups, without limits on runs.
 
-Every such estimator is model 0's mean on one set of samples, plus *controls*: differences of one
-model's means on two sets. The samples fall into independent *levels*: the blocks of GRD, or the
-stretches of a stream between one count and the next. Control i enters level k with the weight
-Eₖᵢ αᵢ, where Eₖᵢ is −1, 0 or 1, and the variance is Σₖ τₖ tₖ with tₖ = Var(Σᵢ Eₖᵢ αᵢ Qᵢ). This is
-(13) and (14) of the parametric ACV paper with G = Eᵀ diag(τ) E. For a mean, GIS is GRD with its
-weights rescaled.
-
-Given the counts, the best weights solve a linear system. Given the weights, the variance is
-Σ aₖ/mₖ, and the best counts have MLMC's closed form, or MFMC's where they must keep their order.
-Alternating between the two never raises the variance, and lands exactly on ties.
+It alternates between the best weights and the best counts, which never raises the variance and
+lands exactly on ties. `levels.py` has the formulas.
 """
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.batch import apart, contract, largest, positions, select, smallest, stored, total
-from ..._core.linalg import solve
+from ..._core.batch import apart, contract, largest, select, stored
 from ..._core.tolerances import tolerances
 from ..._estimators.base import AbstractEstimator, AbstractSampled
 from ..._estimators.grouped import NestedGroupACV
-from ..._estimators.groups import stacking
-from ..._estimators.trees import GMF, GRD, AbstractTree
+from ..._estimators.trees import GMF, AbstractTree
 from ..descent import Slope, descend
 from ..request import Method, Request
+from .levels import TRACE, UNUSED, Held, Levels, Scalars
 from .points import AbstractSolver, Counts, Points, TreeChoice, has_kinks
 
 #: The steps after each count is rounded, and the most that a finish takes.
 _ADJUSTING, _MOST_STEPS = 2, 1000
 #: The steps of a finish after which the points can be compared.
 _FAIR_TRIAL = 12
-#: The least count of a nested group that is in use. One that stays near it is not worth a sample.
-_TRACE = 1e-6
-#: Stands for a count of zero, below every other.
-_UNUSED = 1e-15
 #: No variance, in units of one run's, is this large unless model 0 never runs.
 _NO_RUN = 1e14
-
-Scalars = Float[Array, " batch"]
-
-
-class _Held(NamedTuple):
-    """The problem in the counts, with the weights and the order of the counts held."""
-
-    a: Counts
-    prices: Counts
-    lower: Counts
-    #: `None` where no count is fixed.
-    upper: Counts | None
-    #: The squares of the best counts, up to a factor, from `a` and `prices`.
-    ratio: Callable[[Counts, Counts], Counts]
-    variance: Callable[[Counts], Scalars]
 
 
 def applies(estimator: AbstractEstimator, request: Request, method: Method) -> bool:
@@ -69,10 +39,8 @@ def applies(estimator: AbstractEstimator, request: Request, method: Method) -> b
 class Alternation(AbstractSolver):
     estimator: AbstractSampled
     request: Request
+    levels: Levels
     switches: bool = eqx.field(static=True)
-    correlation: Float[Array, "models models 1"]
-    #: The fixed weights of GRD, or else MLMC's, on the scale of the correlation.
-    weights: Float[Array, "models 1"]
     #: The logarithm of the objective, or of its ratio to the target, for one run of model 0.
     log_unit: Float[Array, ""]
     batch: ClassVar[int] = 32
@@ -80,159 +48,10 @@ class Alternation(AbstractSolver):
 
     def __init__(self, estimator: AbstractSampled, request: Request, switches: bool) -> None:
         self.estimator, self.request, self.switches = estimator, request, switches
-        covariance = estimator.statistic.moments().first[0]
-        scale = jnp.sqrt(jnp.where(jnp.diagonal(covariance) > 0, jnp.diagonal(covariance), 1))
-        self.correlation = (covariance / scale[:, None] / scale[None])[..., None]
-        alpha = estimator.alpha if isinstance(estimator, GRD) else None
-        cheap = scale[1:] / scale[0] * (-1 if alpha is None else alpha)
-        self.weights = jnp.pad(cheap, (1, 0), constant_values=1)[:, None]
-        self.log_unit = request.log_variance(covariance[None, :1, :1])
+        self.levels = Levels(estimator)
+        self.log_unit = request.log_variance(estimator.statistic.moments().first[:, :1, :1])
 
-    def _tree(
-        self, points: Points, used: Array
-    ) -> tuple[Float[Array, "parent models batch"], Array]:
-        """Marks the parent of each model that runs, and says which those are."""
-        assert isinstance(self.estimator, AbstractTree)
-        parents = self.estimator._parent[:, None]
-        parents = parents if points.choice is None else TreeChoice.of(points.choice).parents
-        marks = (positions(len(used), 3) == parents[None]) & used[:, None] & used[None]
-        marks = marks.astype(points.counts.dtype)
-        return marks, total(marks)
-
-    def _level_variances(
-        self, points: Points, E: Array, G: Array, correlation: Array
-    ) -> Float[Array, "levels batch"]:
-        """tₖ under the weights that minimise the variance, unless the weights are fixed."""
-        alpha = jnp.ones_like(G[0, :1])
-        if len(G) > 1:
-            A = apart((G * correlation)[1:])
-            alpha = jnp.concatenate([alpha, -solve(A[:, 1:], A[:, :1])[:, 0]])
-        if isinstance(self.estimator, GRD) and points.choice is not None:
-            alpha = jnp.where(TreeChoice.of(points.choice).unit_weights > 0, self.weights, alpha)
-        elif isinstance(self.estimator, GRD) and self.estimator.alpha is not None:
-            alpha = self.weights
-        y = stored(E * alpha[None])
-        return jnp.maximum(contract(y, contract(y[:, :, None], correlation[None], 1), 1), 0)
-
-    def _blocks(self, points: Points, used: Array, rounding: bool) -> _Held:
-        counts, (marks, runs) = points.counts, self._tree(points, used)
-        E = (
-            marks
-            - np.diag(np.arange(len(counts)) > 0).astype(counts.dtype)[:, :, None] * runs[None]
-        )
-        G = contract((E * (1 / jnp.where(used, counts, 1))[:, None])[:, :, None], E[:, None], 0)
-        t = self._level_variances(points, E, G, self.correlation)
-        return _Held(
-            t,
-            contract(jnp.abs(E), self.estimator.costs[None, :, None], 1),
-            jnp.where(points.fixed, counts, used.astype(counts.dtype)),
-            jnp.where(points.fixed, counts, jnp.inf) if rounding else None,
-            lambda a, prices: jnp.where(prices > 0, a / prices, 0),
-            lambda new: total(t / jnp.where(used, new, 1)),
-        )
-
-    def _controls(
-        self, points: Points, used: Array, u: Counts
-    ) -> tuple[Array, Array, Array, np.ndarray]:
-        """For each control, `u` of its two sets, or zeros; `u` of each model's largest set; and the
-        controls' models. The first control is model 0's mean, whose second set is endless."""
-        if isinstance(self.estimator, GMF):
-            marks, runs = self._tree(points, used)
-            starred, is_cheap = contract(marks, u[:, None], 0), positions(len(u), 2) > 0
-            top = jnp.minimum(starred, u)
-            return starred, jnp.where(is_cheap, u * runs, 0), top, np.arange(len(u))
-        group, model = stacking(self.estimator.groups, 1)
-        present = used[group]
-        if points.choice is not None:
-            present &= points.choice > (model - group).astype(np.int32)[:, None]
-        rows = jnp.where(present, u[group], jnp.inf)
-        own = model[None] == np.arange(len(self.estimator.costs))[:, None]
-        top = smallest(jnp.where(own[:, :, None], rows[None], jnp.inf), 1)
-        # Each row is compared with its model's largest set. That one stands in for the first row.
-        first = np.argmax(own, axis=1)[model]
-        others = np.flatnonzero(first != np.arange(len(model)))
-        best = top[model[others]]
-        starred = jnp.where(rows[others] == best, rows[first[others]], rows[others])
-        starred, best = (jnp.where(starred < jnp.inf, x, 0) for x in (starred, best))
-        return (
-            jnp.concatenate([jnp.where(top[:1] < jnp.inf, top[:1], 1 / _UNUSED), starred]),
-            jnp.pad(best, [(1, 0), (0, 0)]),
-            top,
-            np.append(0, model[others]),
-        )
-
-    def _in_order(self, points: Points, used: Array, position: Array) -> Counts:
-        """The counts, with the open ones moved as little as their required order calls for."""
-        earlier = position[:, None] < position[None]
-        counts = jnp.maximum(points.counts, largest(jnp.where(earlier, points.counts[:, None], 0)))
-        later = earlier & (points.fixed & used)[None]
-        counts = jnp.minimum(counts, smallest(jnp.where(later, points.counts[None], jnp.inf), 1))
-        return jnp.where(points.fixed | ~used, points.counts, counts)
-
-    def _stream(self, points: Points, used: Array, turn: Array, rounding: bool) -> _Held:
-        counts, dtype, n = points.counts, points.counts.dtype, len(used)
-        # Ties take another order on each turn, so that they can part.
-        index = positions(n, 2)
-        key, position = (jnp.where(turn % 2 == 0, index, -index) + turn // 2) % n, None
-        if isinstance(self.estimator, GMF) and points.choice is not None:
-            position = TreeChoice.of(points.choice).position
-            key = jnp.where(position >= 0, position, key)
-            counts = self._in_order(points, used, position) if rounding else counts
-        # So a model that ties with its parent takes the weight that it would on parting.
-        parting = tolerances(dtype).eps ** 0.6
-        u = (1 - parting * key.astype(dtype)) / jnp.where(used, counts, _UNUSED)
-        starred, own, top, models = self._controls(points, used, u)
-        E = (starred[None] >= u[:, None]).astype(dtype) - (own[None] >= u[:, None]).astype(dtype)
-        high, low = jnp.maximum(starred, own), jnp.minimum(starred, own)
-        shared = jnp.minimum(high[:, None], high[None]) - jnp.maximum(low[:, None], low[None])
-        rises = starred > own
-        G = jnp.where(rises[:, None] == rises[None], 1, -1).astype(dtype) * jnp.maximum(shared, 0)
-        t = self._level_variances(points, E, G, self.correlation[models][:, models])
-
-        up_to = u[:, None] >= u[None]
-        above = largest(jnp.where(up_to, 0, u[:, None]))
-        prices = total(jnp.where(top[:, None] == u[None], self.estimator.costs[:, None, None], 0))
-        lower = jnp.where(
-            used, 1 if self.has_jumps else jnp.where(u <= top[:1], 1, _TRACE), 0
-        ).astype(dtype)
-        span, upper = up_to & used[:, None], None
-        if rounding:
-            # A fixed count divides the stream. Those on either side stay there, and tie only there.
-            below = largest(jnp.where(up_to & points.fixed[:, None], counts[:, None], 0))
-            upper = smallest(
-                jnp.where(up_to & (points.fixed & used)[None], counts[None], jnp.inf), 1
-            )
-            lower = jnp.where(points.fixed | ~used, counts, jnp.maximum(lower, below))
-            upper = jnp.maximum(jnp.where(used, upper, 0), jnp.where(points.fixed, counts, 0))
-            part = total((up_to & points.fixed[:, None]).astype(dtype))
-            span &= (part[:, None] == part[None]) & ~points.fixed[:, None]
-
-        def ratio(a: Counts, prices: Counts) -> Counts:
-            """An isotonic regression. Entry (i, j) of `tied` is for the levels i to j as one."""
-            risen = total(jnp.where(up_to, a[:, None], 0))
-            onward = total(jnp.where(up_to, prices[None], 0), 1)
-            price = onward[:, None] - (onward - prices)[None]
-            price = jnp.maximum(price, tolerances(dtype).eps ** 2 * self.estimator.costs[0])
-            tied = (risen[None] - (risen - a)[:, None]) / price
-            least = smallest(jnp.where(span[None], tied[:, None], jnp.inf), 2)
-            return largest(jnp.where(span, jnp.maximum(least, 0), 0))
-
-        def variance(new: Counts) -> Scalars:
-            inverse = 1 / jnp.where(used, new, _UNUSED)
-            return contract(
-                t, inverse - total(jnp.where(u[:, None] == above[None], inverse[:, None], 0)), 0
-            )
-
-        a = t - total(jnp.where(above[:, None] == u[None], t[:, None], 0))
-        return _Held(a, prices, lower, upper, ratio, variance)
-
-    def _held(self, points: Points, used: Array, turn: Array, rounding: bool) -> _Held:
-        """Without `rounding` no count is fixed."""
-        if has_kinks(self.estimator):
-            return self._stream(points, used, turn, rounding)
-        return self._blocks(points, used, rounding)
-
-    def _scaled(self, held: _Held, shape: Counts) -> tuple[Counts, Scalars]:
+    def _scaled(self, held: Held, shape: Counts) -> tuple[Counts, Scalars]:
         """`shape` times the factor that spends the budget or meets the target, and its score."""
         (a, prices, lower, upper, *_), budget = held, self.request.budget
         rounding, level = tolerances(shape.dtype).summation, jnp.exp(jnp.minimum(-self.log_unit, 1))
@@ -250,7 +69,7 @@ class Alternation(AbstractSolver):
             )
 
         if budget is None:
-            short = contract(a[None], 1 / jnp.maximum(at(factors), _UNUSED), 1) > level
+            short = contract(a[None], 1 / jnp.maximum(at(factors), UNUSED), 1) > level
         else:
             short = contract(prices[None], at(factors), 1) <= budget * (1 - rounding)
         start = largest(jnp.where(short & (factors < jnp.inf), factors, 0))
@@ -278,7 +97,7 @@ class Alternation(AbstractSolver):
 
     def step(self, points: Points, turn: Array) -> Points:
         """The descent's step without logarithms, so that ties and whole counts are exact."""
-        held = self._held(points, points.counts > 0, turn, rounding=True)
+        held = self.levels.held(points, points.counts > 0, turn, rounding=True)
         counts, value = self._scaled(held, jnp.sqrt(held.ratio(held.a, held.prices)))
         if isinstance(self.estimator, GMF) and points.choice is not None:
             position = TreeChoice.of(points.choice).position
@@ -297,7 +116,7 @@ class Alternation(AbstractSolver):
 
         def slope_at(logs: Counts, turn: Array) -> Slope:
             counts = stored(jnp.exp(logs))
-            held = self._held(points._replace(counts=counts), used, turn, rounding=False)
+            held = self.levels.held(points._replace(counts=counts), used, turn, rounding=False)
             lowering, shares = held.a / counts, held.prices * counts
             lowering *= jnp.sum(shares, 0, keepdims=True) / jnp.sum(
                 jnp.abs(lowering), 0, keepdims=True
@@ -354,9 +173,9 @@ class Alternation(AbstractSolver):
                 jnp.where(points.score < jnp.inf, zeros, patience),
             ),
         )
-        counts = jnp.where(end.counts <= _TRACE, 0, end.counts)
+        counts = jnp.where(end.counts <= TRACE, 0, end.counts)
         return end._replace(counts=counts, converged=idle >= patience)
 
     def prices(self, points: Points) -> Counts:
         # XLA keeps only the part of this that the prices need.
-        return self._held(points, points.counts > 0, jnp.zeros((), jnp.int32), True).prices
+        return self.levels.held(points, points.counts > 0, jnp.zeros((), jnp.int32), True).prices
