@@ -8,6 +8,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -21,6 +22,7 @@ from .._core.tolerances import tolerances
 from .._estimators.base import AbstractEstimator, AbstractSampled, read_costs
 from .._estimators.grouped import MLBLUE
 from .._estimators.groups import read_groups
+from .._statistics.base import Bare
 from . import independent, monte_carlo, overlapping
 from .arguments import PerModel, read_method, read_request
 from .derivatives import with_derivatives, without_derivatives
@@ -128,8 +130,18 @@ def plan_for(estimator: AbstractEstimator, request: Request, method: Method) -> 
         family = monte_carlo
     # Solving then takes milliseconds, so the caller waits only for the compiler.
     small = layout.targets == 1 and estimator.num_counts < 64 and method.is_default
-    solution = family.solve(*without_derivatives((estimator, request)), method, quickly=small)
+    solution = family.solve(
+        *without_derivatives((_bare(estimator), request)), method, quickly=small
+    )
     return present(estimator, request, solution)
+
+
+def _bare(estimator: AbstractEstimator) -> AbstractEstimator:
+    # A variance's blocks take work, which belongs in the compiled program.
+    if not isinstance(estimator, MLBLUE) or estimator._layout.pairwise:
+        return estimator
+    bare = Bare(given=estimator.statistic._blocks(), _layout=estimator._layout)
+    return eqx.tree_at(lambda e: e.statistic, estimator, bare)
 
 
 def present(

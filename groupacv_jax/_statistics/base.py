@@ -127,6 +127,16 @@ class AbstractStatistic(eqx.Module):
         )
 
 
+class Bare(AbstractStatistic):
+    """Only the moments of a statistic, so that all kinds of one shape share a compiled solver."""
+
+    given: Blocks
+    _layout: Layout = eqx.field(static=True)
+
+    def _blocks(self) -> Blocks:
+        return self.given
+
+
 class Factor(NamedTuple):
     """The moments in coordinates in which `first + second` is the identity."""
 

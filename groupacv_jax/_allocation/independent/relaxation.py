@@ -41,6 +41,9 @@ class Relaxed(NamedTuple):
     #: A proven lower bound on the score. It is infinite where no counts meet the limits.
     bound: Scalars
     error: Scalars
+    #: How much faster than the variance the score changes. Near the control variate limit, the cost
+    #: of a target turns on the variance's last digits.
+    sensitivity: Scalars | float = 1.0
 
 
 class _Start(NamedTuple):
@@ -220,4 +223,5 @@ def relax(
         problem.ill_conditioned[None] & (s < 0.02 * own)
     )
     in_use &= slack.room > 0
-    return Relaxed(start.reach * x, in_use, prices, bound, error)
+    sensitivity = 1.0 if has_budget else jnp.maximum(jnp.sum(duals.theta, axis=0) / size, 1)
+    return Relaxed(start.reach * x, in_use, prices, bound, error, sensitivity)

@@ -62,10 +62,10 @@ def solve_root(
     info = optimistic(problem, None if request.paid is None else limits.lower)
     guess = descend_counts(problem, info, slack, method)
     finished = relax(problem, info, slack, guess, root_task(problem), fault == 0)
-    relaxed, gap = nothing(problem, guess), finished.error
+    relaxed, gap = nothing(problem, guess), finished.error / finished.sensitivity
     if not layout.pairwise:
         relaxed = tidied(problem, limits, slack, finished, None if method.polish else guess)
-        gap = relaxed.score - finished.bound
+        gap = (relaxed.score - finished.bound) / finished.sensitivity
     if not method.polish:
         shares = guess * problem.by_group(costs)
         finished = finished._replace(

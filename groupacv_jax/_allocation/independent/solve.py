@@ -93,7 +93,8 @@ def _conclude(request: Request, method: Method, root: Root, whole: Candidate) ->
     status = outcome(request, whole.score < jnp.inf, converged, error)
     if request.budget is None:
         status = when(root.possible, status, Status.conflicting_constraints)
-    bound = jnp.minimum(root.bound, relaxed.score)
+    # A relaxed plan may breach a limit by a hair, which near a target can be worth much.
+    bound = jnp.minimum(root.bound, (whole if request.budget is None else relaxed).score)
     bound += jnp.log1p(-root.error) - 4 * eps * (4 + jnp.abs(bound))
     status = earliest(from_fault(root.fault), status)
     (counts, covariance), (real, real_covariance) = whole.plan, relaxed.plan
