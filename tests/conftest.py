@@ -44,7 +44,7 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def short_programs(request):
-    """A batch's sums are written out only in the tests that are marked for it."""
-    with contextlib.nullcontext() if "as_in_a_sweep" in request.keywords else short_program():
+def long_programs(request):
+    """Without optimisations a batch's sums are not written out, but for the marked tests."""
+    with short_program(False) if "as_in_a_sweep" in request.keywords else contextlib.nullcontext():
         yield

@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -27,13 +28,15 @@ _MOST_TERMS, _FEW_TERMS = 64, 16
 _LARGE = 20_000
 
 
-_SHORT = contextvars.ContextVar("short_program", default=False)
+# Without LLVM's optimisations nothing is vectorised, so no longer program pays.
+_UNOPTIMISED = "--xla_backend_optimization_level=0" in os.environ.get("XLA_FLAGS", "")
+_SHORT = contextvars.ContextVar("short_program", default=_UNOPTIMISED)
 
 
 @contextlib.contextmanager
-def short_program() -> Iterator[None]:
+def short_program(short: bool = True) -> Iterator[None]:
     """Trace code that seldom runs, for which only the compile time matters."""
-    token = _SHORT.set(True)
+    token = _SHORT.set(short)
     try:
         yield
     finally:

@@ -70,7 +70,8 @@ def supported(
 
         place = max(range(len(models) - 1), key=merit)
         rest = models[:place] + models[place + 1 :]
-        if count >= needed and samples(rest) == count:
+        # A predictor that can be fitted is given up only for many more samples.
+        if count >= needed and samples(rest) < 2 * count:
             break
         models = rest
     return models

@@ -236,3 +236,13 @@ def test_bad_tables_are_refused(values, options, message):
 def test_bad_levels_are_refused(level):
     with pytest.raises(ValueError, match="level must lie between 0 and 1"):
         gacv.combine(GOOD).interval(level)
+
+
+def test_one_row_without_the_best_predictor_does_not_displace_it():
+    z = np.random.default_rng(0).normal(size=(4000, 3))
+    table = np.column_stack([z[:, 0], z[:, 0] + 0.02 * z[:, 1], 0.3 * z[:, 0] + z[:, 2]])
+    table[10:, 0] = table[2000:, 1] = np.nan
+    whole = gacv.combine(table)
+    table[9, 1] = np.nan
+    # Model 1's 2,000 runs alone give 0.022, and model 0's ten runs 0.32.
+    assert whole.standard_error < 0.04 and gacv.combine(table).standard_error < 0.04
