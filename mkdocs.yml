@@ -33,6 +33,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
+            extensions: [docs/signatures.py]
             filters: ["!^_"]
             heading_level: 3
             members: false
