@@ -32,6 +32,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             extensions: [docs/signatures.py]
             filters: ["!^_"]
