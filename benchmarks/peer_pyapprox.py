@@ -1,45 +1,88 @@
-"""Time PyApprox's SDP allocator on one core. `run.py` runs this in the peers' own Python.
+"""Time PyApprox's allocators. `run.py` runs this in the peers' own Python.
 
-It reads a JSON object from standard input, with `covariances`, `costs` and `budget`. For relaxed
-and for whole plans it writes the seconds that each scenario took in the allocator (building the
-estimator is not counted), and the counts by group, or null where the allocator failed.
+It reads a JSON object from standard input: a `budget`, and under `solvers` a list of scenarios for
+each solver. For each scenario it writes the CPU seconds in the allocator (building the estimator is
+not counted), the groups, and their counts, or null where the allocator failed.
 """
 
 import json
 import sys
 import time
 import warnings
+from typing import Any
 
 import numpy as np
-from pyapprox.statest.groupacv import MLBLUEEstimator, MLBLUESPDAllocationOptimizer
-from pyapprox.statest.statistics import MultiOutputMean
+from pyapprox.optimization.minimize.scipy.slsqp import ScipySLSQPOptimizer
+from pyapprox.statest import groupacv
+from pyapprox.statest.statistics import MultiOutputMean, MultiOutputVariance
 from pyapprox.util.backends.numpy import NumpyBkd
+from pyapprox.util.backends.torch import TorchBkd
+
+SAOB_3 = [[0, 1, 2], [1, 2, 3], [2, 3, 4], [3, 4], [4]]
 
 
-def allocate(covariance: list, costs: list, budget: float, whole: bool) -> dict:
-    statistic = MultiOutputMean(1, NumpyBkd())
-    statistic.set_pilot_quantities(np.array(covariance))
-    estimator = MLBLUEEstimator(statistic, np.array(costs))
-    start = time.perf_counter()
+def build(solver: str, C: np.ndarray, D: np.ndarray, costs: np.ndarray) -> Any:
+    if solver == "SLSQP, nested":
+        # Nested groups have no derivatives but those of PyTorch.
+        backend = TorchBkd()
+        statistic = MultiOutputMean(1, backend)
+        statistic.set_pilot_quantities(backend.array(C))
+        groups = [backend.array(group, dtype=int) for group in SAOB_3]
+        return groupacv.GroupACVEstimatorNested(
+            statistic, backend.array(costs), model_subsets=groups
+        )
+    if solver == "SLSQP, variance":
+        statistic = MultiOutputVariance(1, NumpyBkd())
+        statistic.set_pilot_quantities(C, 2 * C**2)
+        return groupacv.GroupACVEstimatorIS(statistic, costs)
+    if solver == "SLSQP, two outputs":
+        C = np.kron(C, np.diag([1.0, 0.0])) + np.kron(D, np.diag([0.0, 1.0]))
+    statistic = MultiOutputMean(len(C) // len(costs), NumpyBkd())
+    statistic.set_pilot_quantities(C)
+    return groupacv.MLBLUEEstimator(statistic, costs)
+
+
+def allocator(solver: str, estimator: Any) -> Any:
+    if solver.startswith("SDP"):
+        return groupacv.MLBLUESPDAllocationOptimizer(estimator)
+    is_mlblue = isinstance(estimator, groupacv.MLBLUEEstimator)
+    objective = groupacv.MLBLUEObjective if is_mlblue else groupacv.GroupACVTraceObjective
+    # These are the settings of PyApprox's tutorials.
+    return groupacv.GroupACVAllocationOptimizer(
+        estimator,
+        optimizer=ScipySLSQPOptimizer(maxiter=1000, ftol=1e-10),
+        objective=objective(estimator.bkd()),
+        problem_config=groupacv.AllocationProblemConfig(variable_scaling="log"),
+    )
+
+
+def allocate(solver: str, scenario: list, budget: float) -> dict:
+    estimator = build(solver, *map(np.array, scenario))
+    options = {
+        "min_nhf_samples": 20 if solver == "SDP, 20 runs" else 1,
+        "round_nsamples": solver != "SDP, relaxed",
+    }
+    start = time.process_time()
     try:
-        result = MLBLUESPDAllocationOptimizer(estimator).optimize(budget, round_nsamples=whole)
-        counts = np.maximum(result.npartition_samples, 0).tolist() if result.success else None
-    except Exception:  # A failure is a result of the benchmark too.
-        counts = None
-    seconds = time.perf_counter() - start
-    groups = [[int(model) for model in group] for group in estimator._subsets]
-    return {"seconds": seconds, "groups": groups, "counts": counts}
+        result = allocator(solver, estimator).optimize(budget, **options)
+    except Exception as error:  # A failure is a result of the benchmark too.
+        print(f"PyApprox, {solver}: {error!r:.200}", file=sys.stderr)
+        result = None
+    cpu = time.process_time() - start
+    counts = None
+    if result is not None and result.success:
+        sizes = np.maximum(np.asarray(result.npartition_samples), 0)
+        counts = (np.asarray(estimator._allocation_mat) @ sizes).tolist()
+    groups = [[int(model) for model in group] for group in estimator._model_subsets]
+    return {"cpu": cpu, "groups": groups, "counts": counts}
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    job = json.load(sys.stdin)
-    scenarios = list(zip(job["covariances"], job["costs"], strict=True))
-    allocate(*scenarios[0], job["budget"], False)  # The first call imports the solver.
-    answer = {
-        kind: [allocate(*scenario, job["budget"], kind == "whole") for scenario in scenarios]
-        for kind in ("relaxed", "whole")
-    }
+    job, answer = json.load(sys.stdin), {}
+    for solver, scenarios in job["solvers"].items():
+        allocate(solver, scenarios[0], job["budget"])  # The first call imports the solver.
+        answer[solver] = [allocate(solver, scenario, job["budget"]) for scenario in scenarios]
     json.dump(answer, sys.stdout)
 
 
