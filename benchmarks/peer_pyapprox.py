@@ -45,13 +45,10 @@ def build(solver: str, C: np.ndarray, D: np.ndarray, costs: np.ndarray) -> Any:
 def allocator(solver: str, estimator: Any) -> Any:
     if solver.startswith("SDP"):
         return groupacv.MLBLUESPDAllocationOptimizer(estimator)
-    is_mlblue = isinstance(estimator, groupacv.MLBLUEEstimator)
-    objective = groupacv.MLBLUEObjective if is_mlblue else groupacv.GroupACVTraceObjective
-    # These are the settings of PyApprox's tutorials.
+    # Its default objective, the log determinant, and default tolerance are far the quickest tried.
     return groupacv.GroupACVAllocationOptimizer(
         estimator,
-        optimizer=ScipySLSQPOptimizer(maxiter=1000, ftol=1e-10),
-        objective=objective(estimator.bkd()),
+        optimizer=ScipySLSQPOptimizer(maxiter=1000),
         problem_config=groupacv.AllocationProblemConfig(variable_scaling="log"),
     )
 

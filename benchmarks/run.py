@@ -30,7 +30,7 @@ from measuring import BUDGET
 import groupacv_jax as gacv
 
 HERE = Path(__file__).resolve().parent
-#: The SDP takes about 15 ms a scenario, and the peers' other solvers up to half a second.
+#: The SDP takes about 15 ms a scenario, and the peers' other solvers up to a second.
 SDP_SCENARIOS, SLOW_PEER_SCENARIOS = 100, 10
 BASELINE_SCENARIOS = 100
 MXMCPY = ("GMF", "GRD", "GIS", trees.CASE["algorithm"])
@@ -174,6 +174,8 @@ def beside_peers(ours: dict[str, dict], scenarios: list, options: argparse.Names
         times = duration(theirs), duration(each), f"{theirs / each:,.0f}"
         peer = f"{peer_of(row.peer)} {row.peer.partition(',')[0]}"
         line(row.label, peer, str(len(results)), *times, *verdict)
+    if "outputs" in ours:
+        print("\nFor two outputs PyApprox minimises the log determinant. We compare the traces.")
 
 
 def first_section(names: list[str], options: argparse.Namespace) -> None:

@@ -55,11 +55,16 @@ def covariances(
         ValueError: If `num_models` or `decades` is not a whole number in range.
 
     Example:
-        >>> from hypothesis import given
-        >>> from groupacv_jax import strategies
-        >>> @given(strategies.covariances(3))
-        ... def test_is_symmetric(covariance):
-        ...     assert (covariance == covariance.T).all()
+        ```python
+        from hypothesis import given
+
+        from groupacv_jax import strategies
+
+
+        @given(strategies.covariances(3))
+        def test_is_symmetric(covariance):
+            assert (covariance == covariance.T).all()
+        ```
     """
     sizes = _sizes("num_models", num_models)
     decades = read_integer("decades", decades, 0, _MOST_DECADES)
@@ -108,11 +113,16 @@ def costs(
         ValueError: Unless `0 < cheapest <= dearest < inf` and there is at least one model.
 
     Example:
-        >>> from hypothesis import given
-        >>> from groupacv_jax import strategies
-        >>> @given(strategies.costs(4, cheapest=0.01))
-        ... def test_model_0_is_dearest(costs):
-        ...     assert costs.max() == costs[0]
+        ```python
+        from hypothesis import given
+
+        from groupacv_jax import strategies
+
+
+        @given(strategies.costs(4, cheapest=0.01))
+        def test_model_0_is_dearest(costs):
+            assert costs.max() == costs[0]
+        ```
     """
     sizes = _sizes("num_models", num_models)
     if not 0 < cheapest <= dearest < np.inf:
@@ -149,11 +159,16 @@ def groups(
         ValueError: If an argument is not a positive whole number.
 
     Example:
-        >>> from hypothesis import given
-        >>> from groupacv_jax import strategies
-        >>> @given(strategies.groups(4, max_size=2))
-        ... def test_model_0_can_run(groups):
-        ...     assert 0 in groups[0]
+        ```python
+        from hypothesis import given
+
+        from groupacv_jax import strategies
+
+
+        @given(strategies.groups(4, max_size=2))
+        def test_model_0_can_run(groups):
+            assert 0 in groups[0]
+        ```
     """
     sizes, max_groups = _sizes("num_models", num_models), read_integer("max_groups", max_groups, 1)
     limit = None if max_size is None else read_integer("max_size", max_size, 1)
@@ -191,11 +206,16 @@ def counts(
         ValueError: If no group holds model 0, or unless `1 <= least <= most`.
 
     Example:
-        >>> from hypothesis import given
-        >>> from groupacv_jax import strategies
-        >>> @given(strategies.counts([(1,), (0, 1)], least=2))
-        ... def test_model_0_runs_twice(counts):
-        ...     assert counts[1] >= 2
+        ```python
+        from hypothesis import given
+
+        from groupacv_jax import strategies
+
+
+        @given(strategies.counts([(1,), (0, 1)], least=2))
+        def test_model_0_runs_twice(counts):
+            assert counts[1] >= 2
+        ```
     """
     first = 0
     if isinstance(groups, Iterable):
