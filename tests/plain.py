@@ -1,6 +1,7 @@
 """Independent answers in NumPy and SciPy: the textbook formula, enumeration and SLSQP."""
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 
@@ -68,3 +69,37 @@ def least_largest(log_pieces, groups, costs, budget, least, most, paid):
 
     # SLSQP can stall where a model drops out, so it starts several times.
     return min(map(descend, np.random.default_rng(0).dirichlet(np.ones(len(groups)), 3)))
+
+
+def _correlation(covariance):
+    scale = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+    return covariance / np.outer(scale, scale)
+
+
+def regular(covariance):
+    """The covariance in model 0's units, with just enough independent noise to be inverted."""
+    return covariance[0, 0] * (_correlation(covariance) + 1e-9 * np.eye(len(covariance)))
+
+
+def _root(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+
+
+def least_variance(covariance, groups, overlap):
+    """Definition 4 for a mean: the least βᵀC(m)β with Rβ = e⁰. The covariance may be singular.
+
+    `overlap` holds the samples that each two groups share, or the counts of independent groups.
+    """
+    overlap = np.diag(overlap) if np.ndim(overlap) == 1 else np.asarray(overlap)
+    sizes = np.diag(overlap) * 1.0
+    group, model = np.array([(k, i) for k in np.flatnonzero(sizes) for i in groups[k]]).T
+    deviations = np.sqrt(np.maximum(sizes, 1e-300))
+    samples = _root(overlap / np.outer(deviations, deviations))[group] / deviations[group, None]
+    # C(m) = F Fᵀ, so the best weights solve a linear least-squares problem.
+    F = (samples[:, :, None] * _root(_correlation(covariance))[model, None]).reshape(len(group), -1)
+    R = np.eye(len(covariance))[:, model]
+    unbiased = F.T @ R[0] / R[0].sum()
+    directions, sizes, _ = np.linalg.svd(F.T @ null_space(R), full_matrices=False)
+    directions = directions[:, sizes > 1e-11]
+    return covariance[0, 0] * np.sum((unbiased - directions @ (directions.T @ unbiased)) ** 2)

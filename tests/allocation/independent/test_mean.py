@@ -5,9 +5,12 @@ import numpy as np
 import optax
 import plain
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import groupacv_jax as gacv
-from groupacv_jax import Status, problems
+from groupacv_jax import Status, problems, strategies
 
 GROUPS = gacv.all_groups(3)
 H = plain.holds(GROUPS)
@@ -62,6 +65,63 @@ def test_whole_plans_are_as_good_as_enumeration_finds(seed):
     assert plain.covariance(covariance, GROUPS, plan.counts)[0, 0] <= target
     assert plan.lower_bound <= cheapest >= plan.cost / 1.002
     assert plan.objective == plan.cost
+
+
+@st.composite
+def requests(draw, cheapest=0.15):
+    """Costs, a budget and limits that some whole plan meets, a few of them with equality."""
+    costs, counts = draw(strategies.costs(3, cheapest=cheapest)), np.zeros(7)
+    counts[draw(st.sampled_from(np.flatnonzero(H[:, 0]).tolist()))] += 1
+    counts[draw(st.lists(st.integers(0, 6), max_size=2))] += 1
+    runs = counts @ H
+    limits = {
+        "least": np.where(draw(arrays(bool, 3)), runs, 0),
+        "most": np.where(draw(arrays(bool, 3)), runs + draw(st.integers(0, 2)), np.inf),
+        "paid": np.where(draw(arrays(bool, 7)), counts, 0),
+    }
+    return costs, runs @ costs + draw(st.integers(1, 200)) / 100, limits
+
+
+@settings(max_examples=60)
+@given(strategies.covariances(3), requests())
+def test_any_covariance_under_any_limits_matches_enumeration(covariance, request):
+    costs, budget, limits = request
+    plans = plain.whole_plans(GROUPS, costs, budget)
+    plans = plans[meets(plans, **limits)]
+    variances = plain.covariance(plain.regular(covariance), GROUPS, plans)[:, 0, 0]
+    best = plain.least_variance(covariance, GROUPS, plans[variances.argmin()])
+
+    plan = plan_for(covariance, costs, budget=budget, **limits)
+    assert plan.ok and meets(plan.counts, **limits) and plan.cost <= budget
+    np.testing.assert_allclose(plan.variance, plain.least_variance(covariance, GROUPS, plan.counts))
+    assert plan.lower_bound <= best * (1 + 1e-9) and plan.variance <= best * 1.005
+    monte_carlo = ~plans[:, 1:].any(axis=1)
+    assert np.all(plan.variance <= covariance[0, 0] / plans[monte_carlo, 0] * (1 + 1e-12))
+
+    target = 1.137 * best
+    reached, prices = variances <= target, plans @ H @ costs
+    plan = plan_for(covariance, costs, target_variance=target, **limits)
+    assert plan.ok and meets(plan.counts, **limits)
+    assert plain.least_variance(covariance, GROUPS, plan.counts) <= target * (1 + 1e-9)
+    assert plan.lower_bound <= prices[reached].min() >= plan.cost / 1.005
+    assert np.all(plan.cost <= prices[reached & monte_carlo] * (1 + 1e-12))
+
+
+@settings(max_examples=8)
+@given(
+    strategies.covariances(3, singular=False),
+    strategies.costs(3, cheapest=1e-3),
+    st.integers(1, 40),
+)
+def test_any_relaxed_plan_agrees_with_scipy(covariance, costs, runs):
+    least, regular = np.array([runs, 0, 0]), plain.regular(covariance) / covariance[0, 0]
+    plan = plan_for(covariance, costs, least, budget=50.0)
+    optimum = plain.least_largest(
+        lambda counts: np.log(plain.covariance(regular, GROUPS, counts)[0]),
+        *(GROUPS, costs, 50.0, least, FREE, np.zeros(7)),
+    )
+    found = np.array([plan.relaxed_variance, plan.lower_bound]) / covariance[0, 0]
+    np.testing.assert_allclose(found, np.exp(optimum), rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -4,9 +4,11 @@ import numpy as np
 import plain
 import pytest
 import reference
+from hypothesis import given
+from hypothesis import strategies as st
 
 import groupacv_jax as gacv
-from groupacv_jax import problems
+from groupacv_jax import problems, strategies
 
 E = problems.multi_output()
 GROUPS = gacv.all_groups(3)
@@ -33,6 +35,31 @@ def test_objectives_and_their_bounds_agree_with_scipy(objective, known):
         np.testing.assert_allclose(score(plan.relaxed_counts, weights), optimum, atol=1e-6)
         np.testing.assert_allclose(as_score(plan.objective), score(plan.counts, weights)[0])
         assert as_score(plan.objective) < optimum + 0.01
+
+
+@given(
+    st.tuples(*[strategies.covariances(3)] * 2),
+    strategies.costs(3, cheapest=0.2),
+    st.integers(100, 500),
+    st.sampled_from([1.0, 3.0, 0.0]),
+)
+def test_the_larger_of_any_two_variances_matches_enumeration(
+    covariances, costs, hundredths, weight
+):
+    covariances, budget = np.array(covariances), hundredths / 100
+    weights = np.array([1, weight]) / covariances[:, 0, 0]
+    plans = plain.whole_plans(GROUPS, costs, budget)
+    plans = plans[plans @ plain.holds(GROUPS)[:, 0] > 0]
+    each = [plain.covariance(plain.regular(C), GROUPS, plans)[:, 0, 0] for C in covariances]
+    best = np.max(weights[:, None] * each, axis=0).min()
+
+    estimator = gacv.MLBLUE(gacv.Mean.per_output(covariances), costs)
+    plan = gacv.allocate(estimator, budget=budget, objective="max", target_weights=weights)
+    assert plan.ok and plan.cost <= budget
+    attained = [plain.least_variance(C, GROUPS, plan.counts) for C in covariances]
+    np.testing.assert_allclose(plan.variance, attained)
+    assert plan.lower_bound <= best * (1 + 1e-5) and plan.objective <= best * 1.005
+    assert plan.objective <= max(1, weight) / int(budget) * (1 + 1e-12)
 
 
 def test_a_target_for_each_output_with_paid_samples_in_most_groups():
