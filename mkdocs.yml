@@ -70,6 +70,7 @@ nav:
       - Sweep many scenarios: sweeps.md
       - Draw pictures: plots.md
       - Try test problems: problems.md
+      - Test your own code: testing.md
       - Move from PyApprox or MXMCPy: migrating.md
   - Methods:
       - Estimators and plans: mathematics.md

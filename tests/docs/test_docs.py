@@ -13,6 +13,7 @@ import pytest
 from manual import PAGES, ROOT, agrees, estimates_agree, examples
 
 import groupacv_jax as gacv
+from groupacv_jax import strategies
 
 REFERENCE = ROOT / "docs" / "reference.md"
 SEPARATOR = "\n-- the next example --\n"
@@ -65,7 +66,7 @@ def test_examples_print_what_is_shown(page, tmp_path):
 
 
 def test_the_reference_lists_every_public_name():
-    modules = {"": gacv, "problems.": gacv.problems, "plot.": gacv.plot}
+    modules = {"": gacv, "problems.": gacv.problems, "plot.": gacv.plot, "strategies.": strategies}
     public = {prefix + name for prefix, module in modules.items() for name in module.__all__}
     assert public - set(documented()) == {"problems", "plot"}
     unlisted = {name for name in dir(gacv) if not name.startswith("_")} - set(gacv.__all__)
