@@ -13,6 +13,9 @@ from .._statistics.base import AbstractStatistic
 from .monte_carlo import monte_carlo_covariance
 from .status import Status, has_plan
 
+#: Of more targets than this, as in a field, only the range is shown.
+_MOST_LISTED = 24
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
     """Aligned lines: the first column to the left, the others to the right."""
@@ -35,6 +38,8 @@ def _count(value: float) -> str:
 
 
 def _numbers(values: np.ndarray, digits: int = 4) -> str:
+    if np.size(values) > _MOST_LISTED:
+        return f"{values.min():.{digits}g} to {values.max():.{digits}g}"
     return ", ".join(f"{value:.{digits}g}" for value in np.atleast_1d(values))
 
 

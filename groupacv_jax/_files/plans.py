@@ -26,7 +26,7 @@ from .._estimators.base import AbstractSampled
 from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV
 from .._estimators.trees import GIS, GMF, GRD
-from .._statistics.checks import check_covariance
+from .._statistics.checks import check_covariances
 from .._statistics.deviation import StandardDeviation
 from .._statistics.influence import Absent, Influence
 from .._statistics.mean import Mean
@@ -240,8 +240,7 @@ def _build_influence(fields: dict[str, Any]) -> Influence:
         raise TypeError("'covariances' must be a square matrix for each target")
     if not all(np.isfinite(array).all() for array in fitted.values()):
         raise TypeError("'fitted' must be finite numbers")
-    for target, matrix in enumerate(stack):
-        check_covariance(f"covariances[{target}]", matrix, width)
+    check_covariances("covariances", stack, width)
     if fields["settings"] is None:
         absent = Absent(str(fields["of"]), shape, fitted)
         return Influence(stack, absent, fields["precision"], width)

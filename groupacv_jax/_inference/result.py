@@ -106,7 +106,7 @@ class Estimate:
         if count <= _MOST_PRINTED:
             lines = list(map(line, range(count)))
         else:
-            lines = [*map(line, range(_PRINTED_ENDS)), f"... {count} targets in all"]
+            lines = [*map(line, range(_PRINTED_ENDS)), _summary(self.value, table)]
             lines += map(line, range(count - _PRINTED_ENDS, count))
         runs = f"runs of each model: {self._by_model(self.evaluations)}"
         lines.append(
@@ -179,6 +179,14 @@ def _doubts(result: Estimate, fit: Fit, definition: AbstractDefinition) -> list[
 
 def _is_real(level: object) -> bool:
     return isinstance(level, numbers.Real) or np.asarray(level).dtype.kind == "f"
+
+
+def _summary(value: Targets, table: Float[np.ndarray, "4 targets"]) -> str:
+    values, errors = table[:2]
+    return (
+        f"... {len(values)} targets in all, of shape {np.shape(value)}, from {values.min():.4g} to "
+        f"{values.max():.4g}, with standard errors up to {errors.max():.2g}"
+    )
 
 
 def _describe(value: float, error: float, low: float, high: float) -> str:

@@ -56,7 +56,8 @@ class Samples:
 
     def room(self, key: Key) -> int:
         """How many more samples this set keeps."""
-        least = max(_LEAST_ROWS, most_jackknifed(self._definition.targets))
+        least = most_jackknifed(self._definition.targets)
+        least = least if self._definition.linear else max(least, _LEAST_ROWS)
         cells = _KEPT_CELLS_IF_LINEAR if self._definition.linear else _KEPT_CELLS
         most = max(cells // (len(key[2]) * self._definition.outputs), least)
         return max(most - self.sets.get(key, _Set()).kept, 0)

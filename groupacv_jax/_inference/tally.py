@@ -76,11 +76,12 @@ class Tally(NamedTuple):
     def merged(self, other: "Tally") -> "Tally":
         size, step = self.size + other.size, other.mean - self.mean
         between = step[:, :, None] * step[:, None] * (self.size * other.size / size)
+        more = other.rows[: max(self._room - len(self.rows), 0)]
         return self._replace(
             size=size,
             mean=self.mean + step * (other.size / size),
             scatter=self.scatter + other.scatter + between,
-            rows=np.concatenate([self.rows, other.rows[: max(self._room - len(self.rows), 0)]]),
+            rows=np.concatenate([self.rows, more]) if len(more) else self.rows,
         )
 
     def _of_numbers(self, at: np.ndarray) -> "Tally":

@@ -266,7 +266,7 @@ def read_known(
         value = read_numbers(f"{name}[{model}]", given, dtype)
         if variances and value.shape == (outputs, outputs):
             value = value[np.tril_indices(outputs)]
-        if value.ndim > 1 or value.size != width:
+        if (variances and value.ndim > 1) or value.size != width:
             raise ValueError(
                 f"{name}[{model}] has shape {value.shape}. With outputs={outputs}, give {width} "
                 f"number(s){', or the covariance matrix of the outputs' if variances else ''}."

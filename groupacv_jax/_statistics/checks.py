@@ -142,6 +142,16 @@ def check_square(name: str, matrix: np.ndarray | Array) -> None:
         )
 
 
+def check_covariances(name: str, stack: np.ndarray, width: int) -> None:
+    """`check_covariance` for each of many matrices, at the speed of one call."""
+    with np.errstate(all="ignore"):
+        correlation, _, _, faults = standardise(np.moveaxis(stack, 0, -1), width, np)
+    correlation = np.moveaxis(np.where(faults == 0, correlation, 0), -1, 0).astype(float)
+    indefinite = np.linalg.eigvalsh(correlation)[:, 0] < -tolerances(stack.dtype).indefiniteness
+    for index in np.flatnonzero(faults.any(axis=(0, 1)) | indefinite):
+        check_covariance(f"{name}[{index}]", stack[index], width)
+
+
 def check_covariance(name: str, matrix: np.ndarray | Array, width: int) -> None:
     """Refuse a concrete matrix that is no covariance. A traced one is left to `repair`."""
     if not isinstance(matrix, np.ndarray):

@@ -27,6 +27,8 @@ Means = Float[np.ndarray, "targets features"]
 
 #: Features are computed for this many numbers at a time, which bounds their memory.
 CHUNK_CELLS = 2**20
+#: The most outputs, or targets. At this size a study takes tens of gigabytes.
+MOST_TARGETS = 2**21
 
 
 class Prior(NamedTuple):
@@ -180,7 +182,19 @@ class AbstractDefinition(eqx.Module):
 
     def for_outputs(self, shape: tuple[int, ...]) -> Self:
         """This statistic for models whose runs have this shape."""
-        return self.replaced(output_shape=shape)
+        return self.replaced(output_shape=shape).within_limit()
+
+    def within_limit(self) -> Self:
+        if max(self.outputs, self.targets) > MOST_TARGETS:
+            raise InputError(
+                "The models have {outputs:,} output(s) and the result would have {targets:,} "
+                "value(s), but the limit for each is {most:,}. Return the field on a coarser grid, "
+                "or only the part that is of interest.",
+                outputs=self.outputs,
+                targets=self.targets,
+                most=MOST_TARGETS,
+            )
+        return self
 
     def adapted(self, observed: Observed) -> Self:
         """This statistic with what it learns from the runs."""

@@ -1,5 +1,6 @@
 """A statistic that the user defines by two JAX functions."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -18,6 +19,8 @@ from .observed import Fitted, Observed, predicted, regressions
 _PADDED_CELLS = 2**12
 #: Predictions replace a cheap model's outputs only if they leave this share of what those leave.
 _CLEARLY_BETTER = 0.8
+#: The most entries in the derivative of `reduce`, which is held once for each model.
+_MOST_DERIVATIVES = 2**23
 
 
 class Functional(AbstractDefinition):
@@ -63,7 +66,15 @@ class Functional(AbstractDefinition):
         features = _result_shape("features", self._features, shape, "one run's output")
         result = _result_shape("reduce", self._reduce, features, "the features' means")
         affine = _is_affine(self._reduce, features)
-        return self.replaced(output_shape=shape, _shapes=(features, result), _affine=affine)
+        targets, count = math.prod(result), math.prod(features)
+        if not affine and targets * max(targets, count) > _MOST_DERIVATIVES:
+            raise ValueError(
+                f"reduce maps {count:,} means to {targets:,} values, and its dense derivative "
+                "would be too large. Reduce a field to fewer values, or use a statistic that works "
+                "point by point, such as StandardDeviation()."
+            )
+        sized = self.replaced(output_shape=shape, _shapes=(features, result), _affine=affine)
+        return sized.within_limit()
 
     @property
     def linear(self) -> bool:  # pyright: ignore
@@ -87,13 +98,13 @@ class Functional(AbstractDefinition):
         if not observed.count(0):
             return fitted
         jacobian = self.checked_jacobian(self.mean_features(observed.of(0)[:, 0], 0))
-        jacobian = np.eye(self.targets) if self._affine else jacobian
         for model in range(1, observed.models):
             pair = observed.of(0, model)
             if len(pair) > 3:
                 choices = pair[:, 0], pair[:, 1], predicted(fitted, pair[:, 1], model)
                 with np.errstate(all="ignore"):
-                    fine, own, mapped = (self._on_host(y) @ jacobian.T for y in choices)
+                    each = map(self._on_host, choices)
+                    fine, own, mapped = (z if self._affine else z @ jacobian.T for z in each)
                 better = _unexplained(fine, mapped) < _CLEARLY_BETTER * _unexplained(fine, own)
                 fitted["mapped"][model] = better
         return fitted

@@ -20,7 +20,7 @@ from .base import (
     known_table,
     read_known,
 )
-from .checks import check_covariance, check_square
+from .checks import check_covariance, check_covariances, check_square
 from .definition import AbstractDefinition, default_shape
 from .incomplete import made_valid
 from .pilot import labelled, read_pilot
@@ -106,8 +106,7 @@ class Mean(AbstractStatistic):
                 "(outputs, models, models)."
             )
         if isinstance(stack, np.ndarray):
-            for output, matrix in enumerate(stack):
-                check_covariance(f"covariances[{output}]", matrix, 1)
+            check_covariances("covariances", stack, 1)
         several = len(stack) > 1
         return cls(
             stack if several else stack[0],

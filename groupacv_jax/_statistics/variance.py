@@ -35,6 +35,19 @@ def _triangle(outputs: int) -> int:
     return outputs * (outputs + 1) // 2
 
 
+def _few(outputs: int) -> int:
+    if outputs > MOST_OUTPUTS:
+        raise InputError(
+            "The variance of several outputs is their whole covariance matrix, and {outputs} "
+            "outputs are more than the {most} that it allows. For the spread of each output, use "
+            "{instead}.",
+            instead=OnlyInPython("StandardDeviation()", "--statistic sd"),
+            outputs=outputs,
+            most=MOST_OUTPUTS,
+        )
+    return outputs
+
+
 def _pairs(models: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:
     """For each row of W, the two rows of the covariance whose product it describes."""
     first_row = outputs * np.arange(models)[:, None]
@@ -177,7 +190,7 @@ class Variance(_AbstractSecondOrder):
             gacv.Variance.from_pilot(pilot)
             ```
         """
-        pilot = read_pilot(values, high_fidelity, precision, _triangle)
+        pilot = read_pilot(values, high_fidelity, precision, lambda q: _triangle(_few(q)))
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
         covariance, apart = pilot.covariance(centred)
         W, more = pilot.covariance(pilot.centred(products(centred)))
@@ -276,7 +289,7 @@ class MeanAndVariance(_AbstractSecondOrder):
             gacv.MeanAndVariance.from_pilot(pilot)
             ```
         """
-        pilot = read_pilot(values, high_fidelity, precision, lambda q: q + _triangle(q))
+        pilot = read_pilot(values, high_fidelity, precision, lambda q: q + _triangle(_few(q)))
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
         features = namespace(centred).concatenate([centred, pilot.centred(products(centred))], 2)
         joint, apart = pilot.covariance(features)
@@ -322,17 +335,8 @@ class VarianceDefinition(AbstractDefinition):
         return "Variance"
 
     def for_outputs(self, shape: tuple[int, ...]) -> Self:
-        sized = super().for_outputs(shape)
-        if sized.outputs > MOST_OUTPUTS:
-            raise InputError(
-                "The variance of several outputs is their whole covariance matrix, and {outputs} "
-                "outputs are more than the {most} that it allows. For the spread of each output, "
-                "use {instead}.",
-                instead=OnlyInPython("StandardDeviation()", "--statistic sd"),
-                outputs=sized.outputs,
-                most=MOST_OUTPUTS,
-            )
-        return sized
+        _few(int(np.prod(shape)))
+        return super().for_outputs(shape)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from .._estimators.grouped import MLBLUE
 from .._inference.regression import SPARE_SAMPLES
 from .._statistics.base import AbstractStatistic
 from .._statistics.observed import Pattern
+from .field_plans import allocate_field, is_field
 from .request import Bound, StudyRequest, study_groups
 
 #: Sums of costs may differ by so many units in their last place, if taken in another order.
@@ -113,4 +114,5 @@ class Planner:
             "incompatible": request.incompatible,
         }
         paid = self.paid if floor is None else floor
-        return allocate(self.estimator, paid=paid, **given | options)
+        solve = allocate_field if is_field(self._statistic) else allocate
+        return solve(self.estimator, paid=paid, **given | options)

@@ -17,11 +17,13 @@ from .._allocation.scope import Scope
 from .._core.errors import InputError
 from .._core.inputs import Numbers, Precision, float_type, read_numbers
 from .._estimators.groups import Groups, all_groups
-from .._inference.errors import Fit
+from .._inference.errors import MOST_COVARYING, Fit
 from .._statistics.base import Layout
 from .._statistics.mean import Mean
 
 _MOST_MODELS_FOR_EVERY_GROUP = 12
+#: A store knows the moments of a larger field by their blocks, as the dense matrix would not fit.
+_MOST_DENSE_OUTPUTS = 1024
 _ERRORS = ("target_error", "relative_error")
 _TARGETS = ("target_variance", *_ERRORS)
 
@@ -78,11 +80,23 @@ class StudyRequest:
                 "{relative_error} as the target. A {budget} beside a target caps its cost."
             )
         plain = {name: self._read_error(name, shape) for name in _ERRORS if name in given}
+        flat = {
+            name: _flattened(name, getattr(self, name), shape)
+            for name in ("target_weights", "target_variance")
+        }
         if shape is None:
-            sized = (x for x in (self.target_weights, self.target_variance) if np.iterable(x))
-            shape = (max([len(x) for x in sized] + [1]),)  # pyright: ignore
-        shared = {k: v for k, v in vars(self).items() if k not in ("budget", *_TARGETS)}
-        goals = {name: getattr(self, name) for name in ("budget", "target_variance")}
+            shape = (max([len(x) for x in flat.values() if np.iterable(x)] + [1]),)
+        if self.objective == "logdet" and np.prod(shape) > MOST_COVARYING:
+            raise InputError(
+                '{objective="logdet"} needs the covariance of all {targets} targets, and allows at '
+                'most {most}. Use "trace" or "max", which work point by point, and for the spread '
+                "of each output use StandardDeviation().",
+                targets=np.prod(shape),
+                most=MOST_COVARYING,
+            )
+        arguments = vars(self) | flat
+        shared = {k: v for k, v in arguments.items() if k not in ("budget", *_TARGETS)}
+        goals = {name: arguments[name] for name in ("budget", "target_variance")}
         # A target without a bound of its own still has its other arguments checked.
         goals = {k: v for k, v in goals.items() if v is not None} or {"target_variance": 1.0}
         for name, value in goals.items():
@@ -108,7 +122,7 @@ class StudyRequest:
         if shape is None:
             return error.tolist()
         try:
-            flat = error.shape == (np.prod(shape),)
+            flat = error.shape == (np.prod(shape),) or (error.size,) == shape
             return (error if flat else np.broadcast_to(error, shape)).ravel().tolist()
         except ValueError:
             raise InputError(
@@ -172,11 +186,22 @@ class StudyRequest:
         """
         digest = hashlib.sha256()
         # That version knew a mean by its dense covariance.
-        others = tuple((x.covariance, x.known_means) if isinstance(x, Mean) else x for x in others)
+        dense = (isinstance(x, Mean) and x.outputs <= _MOST_DENSE_OUTPUTS for x in others)
+        pairs = zip(others, dense, strict=True)
+        others = tuple((x.covariance, x.known_means) if flag else x for x, flag in pairs)
         for leaf in filter(eqx.is_array, jax.tree.leaves(others)):
             digest.update(np.asarray(leaf, "<f8").tobytes())
         given = {name: repr(value) for name, value in vars(self).items() if value is not None}
         return given | {"digest": digest.hexdigest()[:16]}
+
+
+def _flattened(name: str, given: Any, shape: tuple[int, ...] | None) -> Any:
+    """A number for each target as a vector, if it was given in the shape of a field."""
+    if not np.iterable(given):
+        return given
+    array = read_numbers(name, given, float)
+    fits = shape is None or shape in (array.shape, (array.size,))
+    return array.ravel() if array.ndim > 1 and fits else given
 
 
 def _read(

@@ -5,6 +5,7 @@ Each function draws on `ax`, or on a new figure of a fitting size, and returns t
 
 from ._correlations import correlations
 from ._estimates import distribution, sobol_indices
+from ._field import field
 from ._performance import comparison, ratio_histogram, variance_against_budget
 from ._plan import plan
 from ._tree import recursion_tree
@@ -13,6 +14,7 @@ __all__ = [
     "comparison",
     "correlations",
     "distribution",
+    "field",
     "plan",
     "ratio_histogram",
     "recursion_tree",

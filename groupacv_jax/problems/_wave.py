@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.compiling import compiled
-from .._core.inputs import is_traced
+from .._core.inputs import is_traced, read_integer
 from ._checks import whole_numbers
 from ._elasticity import COURANT, Material, advance
 from ._ensemble import Model, Sampler, Values
@@ -35,7 +36,8 @@ class WaveSolver:
     """Solvers of one elastic wave problem. Their moments are not known: a pilot learns them.
 
     Attributes:
-        models: Each maps materials (n, 6) to the mean shear stress in the gauge region, (n,).
+        models: Each maps materials (n, 6) to the mean shear stress in the gauge region, (n,), or
+            to the shear stress on a `grid`.
             The columns are ρ, λ and μ of the left material, then of the right.
         sampler: `sampler(key, n)` draws n independent pairs of materials.
         costs: Counted work, relative to model 0: cells × mean time steps × order.
@@ -58,7 +60,10 @@ class WaveSolver:
 
 
 def wave_solver(
-    *, resolutions: Sequence[int] = (100, 50, 25, 10), orders: Sequence[int] = (2, 1)
+    *,
+    resolutions: Sequence[int] = (100, 50, 25, 10),
+    orders: Sequence[int] = (2, 1),
+    grid: int | None = None,
 ) -> WaveSolver:
     """A plane P wave meets a corner between two uncertain materials: ACV paper, section 4.3.
 
@@ -68,12 +73,14 @@ def wave_solver(
     Args:
         resolutions: Cells along each side of the square; the first is model 0's.
         orders: 2 for the scheme with limited corrections, 1 for Godunov's.
+        grid: If given, every model returns the final shear stress σ₁₂ as a field, (n, grid, grid),
+            averaged over the cells of one common grid with so many a side.
 
     Returns:
         The models, their sampler and their costs.
 
     Raises:
-        ValueError: If a resolution or an order is not valid.
+        ValueError: If a resolution, an order or the grid is not valid.
 
     Example:
         ```python
@@ -85,9 +92,10 @@ def wave_solver(
         for order in whole_numbers("orders", orders, least=1, most=2)
         for cells in whole_numbers("resolutions", resolutions, least=4)
     ]
+    output = _gauge_shear if grid is None else _shear_on(read_integer("grid", grid, 2))
     work = np.array([_work(*scheme) for scheme in schemes])
     return WaveSolver(
-        models=tuple(_batched(_gauge_shear, *scheme) for scheme in schemes),
+        models=tuple(_batched(output, *scheme) for scheme in schemes),
         sampler=_draw_materials,
         costs=work / work[0],
         names=tuple(f"{cells} ({'I' * order})" for cells, order in schemes),
@@ -137,6 +145,16 @@ def _batched(solve: Callable[..., Array], cells: int, order: int) -> Callable[[V
 def _gauge_shear(inputs: Float[Array, " 6"], cells: int, order: int) -> Float[Array, ""]:
     weights = np.outer(*(_share_between(*side, cells) for side in _GAUGE))
     return jnp.sum(_final_state(inputs, cells, order)[2] * (weights / weights.sum()))
+
+
+@functools.cache
+def _shear_on(grid: int) -> Callable[..., Float[Array, "grid grid"]]:
+    def shear(inputs: Float[Array, " 6"], cells: int, order: int) -> Float[Array, "grid grid"]:
+        edges = itertools.pairwise(np.linspace(-1, 1, grid + 1))
+        weights = np.array([_share_between(*side, cells) for side in edges]) * grid / cells
+        return weights @ _final_state(inputs, cells, order)[2] @ weights.T
+
+    return shear
 
 
 def _final_state(

@@ -125,3 +125,14 @@ def test_bad_arguments_are_named():
         problems.wave_solver(resolutions=(50, 0))
     with pytest.raises(ValueError, match=r"must be \(samples, 6\)"):
         COARSE.models[0](np.ones(6))
+
+
+def test_the_shear_stress_on_a_common_grid_is_the_cells_average():
+    materials = np.array([[1.0, 4.0, 0.5, 1.0, 2.0, 1.0]])
+    own = np.asarray(COARSE.fields[0](materials))[:, 2]
+    shear = problems.wave_solver(resolutions=(10,), orders=(1,), grid=4).models[0](materials)
+    halves = own.repeat(2, axis=1).repeat(2, axis=2)
+    assert np.abs(own).max() > 0.01
+    assert_allclose(shear, halves.reshape(1, 4, 5, 4, 5).mean(axis=(2, 4)), atol=1e-12)
+    with pytest.raises(ValueError, match="grid"):
+        problems.wave_solver(grid=0)
