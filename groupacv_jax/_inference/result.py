@@ -161,7 +161,10 @@ def _doubts(result: Estimate, fit: Fit, definition: AbstractDefinition) -> list[
             "is reported as it is, since clipping would bias it. More runs of model 0 will help."
         )
     low, high = map(np.ravel, result.interval())
-    if (beyond := (fit.limits.unseen != 0) | np.isinf(high - low)).any():
+    beyond = (fit.limits.unseen != 0) | np.isinf(high - low)
+    if definition.outputs > _MOST_PRINTED and not definition.constant.all():
+        beyond &= ~definition.constant
+    if beyond.any():
         doubts.append(
             f"The {named(beyond)} is about a tail that model 0's {fit.runs} runs have hardly "
             "reached, so its interval is one-sided. Rely on that interval rather than on the "

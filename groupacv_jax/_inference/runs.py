@@ -230,7 +230,7 @@ class Runs:
                 `None` by default, and `evaluations`, which is `counts` by default.
         """
         fields = {"evaluations": self.counts, "cost": None, "failures": None, "plan": None} | fields
-        return to_estimate(fit, self.definition, **fields)
+        return to_estimate(fit, self._samples.definition(), **fields)
 
     def _check_runs(self) -> None:
         if self.counts[0] < self.least_runs:

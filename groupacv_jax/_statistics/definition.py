@@ -109,6 +109,11 @@ class AbstractDefinition(eqx.Module):
         return -np.inf, np.inf
 
     @property
+    def constant(self) -> Any:
+        """Whether `fit` found that each target's output never varied, if it looks for that."""
+        return np.False_
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments that a saved plan can hold, in JSON's types."""
         return {}

@@ -64,6 +64,10 @@ class _AbstractTail(AbstractDefinition):
         runs = np.array([observed.count(model) for model in range(observed.models)], float)
         return fitted | {"spread": np.tile(spread, (observed.models, 1)), "runs": runs}
 
+    @property
+    def constant(self) -> Any:
+        return self._by_target(self._fitted("spread")) == 0
+
     def _fitted(self, name: str, model: int = 0) -> Any:
         assert self.fitted is not None
         return self.fitted[name][model]

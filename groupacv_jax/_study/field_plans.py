@@ -7,25 +7,22 @@ bounds the same sum of the targets' variances, since each target then gets its o
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._allocation.allocate import allocate
 from .._allocation.plan import Plan
-from .._core.compiling import compiled
+from .._core.tolerances import tolerances
 from .._estimators.grouped import MLBLUE
-from .._estimators.groups import member_table
-from .._estimators.independent import combine_independent
+from .._inference.tally import square
 from .._statistics.base import AbstractStatistic
+from .._statistics.checks import standardise
 from .._statistics.mean import Mean
 from .._statistics.pilot import labelled
 
 #: Up to so many targets are planned for exactly.
 _MOST_EXACT = 64
-#: Variances are computed for so many targets and groups at a time, so fields share one compilation.
-_TARGETS_AT_ONCE, _GROUPS_AT_ONCE = 512, 8
 #: For the largest variance, weight moves towards the worst targets in this many passes, each time
 #: by this power of a target's variance. A higher power would swing between single targets.
 _PASSES, _POWER = 5, 2
@@ -97,27 +94,29 @@ class _Field:
     ) -> None:
         self._estimator, self._scales, self._options = estimator, scales, options
         self.largest = largest
-        self._blocks = np.asarray(estimator.statistic._blocks().first)
-        self._members = member_table(estimator.groups)
+        blocks, layout = np.asarray(estimator.statistic._blocks().first), estimator._layout
+        self._variance = np.maximum(blocks[:, 0, 0], 0).astype(float)
+        correlation = standardise(np.moveaxis(blocks, 0, -1), 1, np).correlation
+        correlation = np.moveaxis(correlation, -1, 0).astype(float)
+        # A trace of independent noise lets duplicate models be factorised.
+        shift = tolerances(layout.dtype).resolution - np.linalg.eigvalsh(correlation)[:, 0]
+        correlation += np.maximum(shift, 0)[:, None, None] * np.eye(layout.models)
         # A cheap model's scale and sign at a target change no variance, but would blur the sum.
-        spread = np.sqrt(np.maximum(np.diagonal(self._blocks, axis1=1, axis2=2), 0))
-        signs = np.where(self._blocks[:, 0] < 0, -1, 1)
-        factors = signs * spread[:, :1] / np.where(spread > 0, spread, np.inf)
-        self._aligned = self._blocks * factors[:, :, None] * factors[:, None]
+        signs = np.where(correlation[:, 0] < 0, -1, 1)
+        self._correlation = correlation * signs[:, :, None] * signs[:, None]
+        self._whiteners: dict[tuple[int, ...], np.ndarray] = {}
 
     def summed(self, focus: Float[np.ndarray, " targets"]) -> MLBLUE:
-        statistic = self._estimator.statistic
-        covariance = np.tensordot(self._scales * focus, self._aligned.astype(float), 1)
+        estimator, weights = self._estimator, self._scales * focus * self._variance
         # If no target that counts has varied, any plan will do.
-        covariance[0, 0] = covariance[0, 0] or 1
-        mean = Mean(covariance, **self._mean_options(0.0))
-        mean = labelled(mean, None, statistic._apart)
-        return MLBLUE(mean, np.asarray(self._estimator.costs), self._estimator.groups)
-
-    def _mean_options(self, value: Any) -> dict[str, Any]:
-        layout = self._estimator._layout
-        precision = "double" if layout.dtype == np.float64 else "single"
-        return {"known_means": dict.fromkeys(layout.known, value), "precision": precision}
+        weights = weights if weights.any() else np.full(len(weights), np.finfo(np.float32).eps)
+        mean = Mean(
+            np.tensordot(weights, self._correlation, 1),
+            known_means=dict.fromkeys(estimator._layout.known, 0.0),
+            precision="double" if estimator._dtype == np.float64 else "single",
+        )
+        mean = labelled(mean, None, estimator.statistic._apart)
+        return MLBLUE(mean, np.asarray(estimator.costs), estimator.groups)
 
     def solve(self, summed: Any, target: float | None) -> _Trial:
         plan = allocate(summed, target_variance=target, **self._options)
@@ -142,18 +141,22 @@ class _Field:
         return min(met, key=lambda trial: trial.cost)
 
     def variances(self, counts: Any) -> Float[np.ndarray, " targets"]:
-        """Each target's variance with its own weights."""
-        counts, blocks = np.asarray(counts, self._blocks.dtype), self._blocks
-        used = np.argsort(counts == 0, kind="stable")
-        used = used[: -(-np.count_nonzero(counts) // _GROUPS_AT_ONCE) * _GROUPS_AT_ONCE]
-        padded = np.pad(blocks, ((0, -len(blocks) % _TARGETS_AT_ONCE), (0, 0), (0, 0)), "edge")
-        parts = padded.reshape(-1, _TARGETS_AT_ONCE, *blocks.shape[1:])
-        options = self._mean_options(np.zeros(_TARGETS_AT_ONCE))
-        means = (Mean(part, len(part), _separable=True, **options) for part in parts)
-        each = [_variances(mean, self._members[used], counts[used]) for mean in means]
-        return np.concatenate(jax.device_get(each))[: len(blocks)].astype(float)
+        """Each target's variance with its own weights: equation (42), in square-root form.
 
+        It takes only the groups in use and compiles nothing, unlike the estimator's own method.
+        """
+        counts, layout = np.asarray(counts, float), self._estimator._layout
+        used = {self._estimator.groups[k]: counts[k] for k in np.flatnonzero(counts > 0)}
+        rows = np.hstack([count**0.5 * self._whitener(group) for group, count in used.items()])
+        unknown = {model for group in used for model in group} - set(layout.known)
+        # With model 0 last, the last pivot is the information that is left for it.
+        R = np.linalg.qr(rows[:, :, sorted(unknown, reverse=True)], mode="r")
+        return self._variance / R[:, -1, -1] ** 2
 
-@compiled
-def _variances(statistic: Mean, members: Any, counts: Any) -> Float[Array, " targets"]:
-    return combine_independent(statistic.moments(), members, counts).covariance[:, 0, 0]
+    def _whitener(self, group: tuple[int, ...]) -> Float[np.ndarray, "targets members models"]:
+        if group not in self._whiteners:
+            rows = np.zeros((len(self._variance), len(group), self._correlation.shape[1]))
+            lower = np.linalg.cholesky(square(self._correlation, np.array(group)))
+            rows[:, :, group] = np.linalg.inv(lower)
+            self._whiteners[group] = rows
+        return self._whiteners[group]

@@ -40,6 +40,11 @@ def mean():
     return study(budget=100.0)
 
 
+def one_output(**request):
+    # With `paid`, this shares the studies' compiled solver.
+    return gacv.allocate(gacv.MLBLUE(gacv.Mean(COVARIANCE), COSTS), paid=np.zeros(7), **request)
+
+
 def coverage(result, truth):
     low, high = result.interval()
     assert result.value.shape == low.shape == HEIGHT.shape
@@ -49,7 +54,7 @@ def coverage(result, truth):
 def test_the_mean_holds_point_by_point_and_gains_what_a_single_output_would(mean):
     assert 0.92 < coverage(mean, HEIGHT / 6) < 0.99
     assert not mean.value[0].any() and not mean.standard_error[0].any()
-    best = gacv.allocate(gacv.MLBLUE(gacv.Mean(COVARIANCE), COSTS), budget=100.0).variance
+    best = one_output(budget=100.0).variance
     assert np.mean((mean.value[1:] / HEIGHT[1:] - 1 / 6) ** 2) < 1.7 * best
     assert mean.cost <= 100 and len(repr(mean)) < 900 and len(repr(mean.plan)) < 900
     assert "500 targets in all, of shape (20, 25)" in repr(mean)
@@ -60,6 +65,7 @@ def test_the_plan_has_each_point_s_variance_and_can_be_saved_and_run(mean, tmp_p
     block = np.asarray(plan.estimator.statistic._blocks().first[-1])
     expected = blue_variance(block, plan.estimator.groups, np.asarray(plan.counts))
     assert plan.variance[-1] == pytest.approx(expected, rel=1e-8)
+    np.testing.assert_allclose(plan.variance, plan.estimator.variance(plan.counts), rtol=1e-8)
     gacv.save_plan(plan, tmp_path / "plan.json")
     again = gacv.estimate(MODELS, sampler, plan=gacv.load_plan(tmp_path / "plan.json"), key=1)
     assert 0.92 < coverage(again, HEIGHT / 6) < 0.99
@@ -83,7 +89,7 @@ def test_known_moments_meet_a_bound_at_every_point_at_nearly_the_least_cost():
     known = gacv.Mean.per_output(HEIGHT.reshape(-1, 1, 1) ** 2 * COVARIANCE)
     models = [lambda seeds, run=run: np.abs(run(seeds)) for run in MODELS]
     result = study(models, statistic=known, target_error=np.full(HEIGHT.shape, 0.008))
-    least = gacv.allocate(gacv.MLBLUE(gacv.Mean(COVARIANCE), COSTS), target_variance=0.008**2)
+    least = one_output(target_variance=0.008**2)
     assert np.max(result.plan.variance) <= 0.008**2 and result.cost < 1.05 * least.cost
 
 
@@ -91,6 +97,13 @@ def test_a_relative_error_is_reached_at_every_point_that_varies():
     result = study(relative_error=0.05)
     assert result.reached and np.all(result.standard_error <= 0.05 * result.value)
     assert np.max(result.standard_error[1:] / result.value[1:]) > 0.03
+
+
+def test_duplicate_and_constant_models_are_ordinary():
+    result = study([MODELS[0], MODELS[0], lambda seeds: 0 * MODELS[0](seeds)], budget=30.0)
+    plan = result.plan
+    np.testing.assert_allclose(plan.variance, plan.estimator.variance(plan.counts), rtol=1e-6)
+    assert coverage(result, HEIGHT / 6) > 0.92
 
 
 def test_weights_may_have_the_field_s_shape():
