@@ -55,6 +55,7 @@ nav:
   - Run a study:
       - Spend a budget or reach an accuracy: studies.md
       - Estimate quantiles, tails and more: statistics.md
+      - Estimate a field: fields.md
       - Keep and resume runs: stores.md
       - Use many workers or a cluster: clusters.md
       - Use models with noise: noise.md

@@ -80,7 +80,7 @@ def measured(
     fine = np.sort(column(tallies, 0).reshape(-1, targets), axis=0)
     indicator = np.count_nonzero(fine[1:] != fine[:-1], axis=0) < _INDICATOR_VALUES
     indicator &= len(fine) > 2 * _INDICATOR_VALUES
-    imagined = _IMAGINED_SAMPLES * any(tally.models != (0,) for tally in tallies)
+    several = any(tally.models != (0,) for tally in tallies)
 
     skew, freedoms = np.zeros(targets), np.zeros(parts.shape)
     correlation = np.zeros((targets, targets)) if targets <= MOST_COVARYING else None
@@ -92,9 +92,9 @@ def measured(
         )
         skewness, excess = _shape(z)
         skew += skewness / np.sqrt(tally.size) * (observed[index] / divisor) ** 1.5
-        # Heavy tails make a variance harder to measure. An indicator's skew allows for that.
-        excess = (support * excess + imagined * _IMAGINED_EXCESS) / max(support + imagined, 1)
-        freedoms[index] = np.maximum(freedom / (1 + np.where(indicator, 0, excess) / 2), 1)
+        # An indicator's skew allows for its tails.
+        heavy = heavy_tailed(freedom, support, excess, several)
+        freedoms[index] = np.where(indicator, max(freedom, 1), heavy)
         if correlation is not None:
             z *= np.sqrt(shares[index])
             correlation += z.T @ z / len(z)
@@ -106,6 +106,15 @@ def measured(
     return Fit(
         value, variance, _freedom(shares, freedoms), skew, indicator, correlation, limits, runs
     )
+
+
+def heavy_tailed(
+    freedom: float, support: int, excess: np.ndarray | float, several_models: bool
+) -> np.ndarray:
+    """Fewer degrees of freedom, since an `excess` kurtosis makes a variance harder to measure."""
+    imagined = _IMAGINED_SAMPLES * several_models
+    excess = (support * excess + imagined * _IMAGINED_EXCESS) / max(support + imagined, 1)
+    return np.maximum(freedom / (1 + excess / 2), 1)
 
 
 def _freedom(

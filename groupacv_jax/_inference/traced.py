@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._core.linalg import matmul
 from .._estimators.base import AbstractSampled, Block, sample_blocks
 from .._statistics.definition import AbstractDefinition
-from .errors import _IMAGINED_EXCESS, _IMAGINED_SAMPLES
+from .errors import heavy_tailed
 from .linearisation import HALVINGS
 from .tally import places
 from .weighted import Weights, predicted_part, weighted_groups, weights_of
@@ -122,12 +122,11 @@ def traced_fit(
     value = means[:, 0] if definition.linear else definition.ordered(definition.reduce(means))
 
     parts, freedoms = [], []
-    imagined = _IMAGINED_SAMPLES * any(share.models != (0,) for share in shares)
+    several = any(share.models != (0,) for share in shares)
     for share, summary in zip(shares, summaries, strict=True):
         if share.predicted is None:
             parts.append(_measured(definition, share, summary, means))
-            excess = _IMAGINED_EXCESS * imagined / (share.size + imagined)
-            freedoms.append(max((share.size - 1) / (1 + excess / 2), 1))
+            freedoms.append(heavy_tailed(share.size - 1, share.size, 0, several))
         else:
             parts.append(share.predicted)
             freedoms.append(np.inf)

@@ -42,7 +42,10 @@ def field(
         ValueError: If `result.value[index]` is not a line, or if `x` has another length.
 
     Example:
-        `plot.field(result, np.linspace(0, 1, 200))`
+        ```python
+        x = np.linspace(0, 3, 50)
+        gacv.plot.field(gacv.combine(np.sin(table[:, :, None] + x)), x)
+        ```
     """
     if not isinstance(result, Estimate):
         raise ValueError(f"`result` must be an Estimate, but is {result!r:.60}.")
