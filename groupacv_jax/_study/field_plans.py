@@ -97,7 +97,7 @@ class _Field:
         blocks, layout = np.asarray(estimator.statistic._blocks().first), estimator._layout
         self._variance = np.maximum(blocks[:, 0, 0], 0).astype(float)
         correlation = standardise(np.moveaxis(blocks, 0, -1), 1, np).correlation
-        correlation = np.moveaxis(correlation, -1, 0).astype(float)
+        correlation = np.moveaxis(np.asarray(correlation), -1, 0).astype(float)
         # A trace of independent noise lets duplicate models be factorised.
         shift = tolerances(layout.dtype).resolution - np.linalg.eigvalsh(correlation)[:, 0]
         correlation += np.maximum(shift, 0)[:, None, None] * np.eye(layout.models)
@@ -150,7 +150,7 @@ class _Field:
         rows = np.hstack([count**0.5 * self._whitener(group) for group, count in used.items()])
         unknown = {model for group in used for model in group} - set(layout.known)
         # With model 0 last, the last pivot is the information that is left for it.
-        R = np.linalg.qr(rows[:, :, sorted(unknown, reverse=True)], mode="r")
+        R: Any = np.linalg.qr(rows[:, :, sorted(unknown, reverse=True)], mode="r")
         return self._variance / R[:, -1, -1] ** 2
 
     def _whitener(self, group: tuple[int, ...]) -> Float[np.ndarray, "targets members models"]:

@@ -85,7 +85,7 @@ class StudyRequest:
             for name in ("target_weights", "target_variance")
         }
         if shape is None:
-            shape = (max([len(x) for x in flat.values() if np.iterable(x)] + [1]),)
+            shape = (max([len(list(x)) for x in flat.values() if np.iterable(x)] + [1]),)
         if self.objective == "logdet" and np.prod(shape) > MOST_COVARYING:
             raise InputError(
                 '{objective="logdet"} needs the covariance of all {targets} targets, and allows at '

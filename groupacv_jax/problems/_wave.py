@@ -152,7 +152,7 @@ def _shear_on(grid: int) -> Callable[..., Float[Array, "grid grid"]]:
     def shear(inputs: Float[Array, " 6"], cells: int, order: int) -> Float[Array, "grid grid"]:
         edges = itertools.pairwise(np.linspace(-1, 1, grid + 1))
         weights = np.array([_share_between(*side, cells) for side in edges]) * grid / cells
-        return weights @ _final_state(inputs, cells, order)[2] @ weights.T
+        return jnp.matmul(weights, _final_state(inputs, cells, order)[2]) @ weights.T
 
     return shear
 
