@@ -8,7 +8,7 @@ extra_css: [style.css]
 watch: [groupacv_jax, notebooks]
 
 validation:
-  omitted_files: info
+  omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 

@@ -44,6 +44,12 @@ class Estimate:
         reached: Whether a target accuracy was met. `None` without one.
         targets: The name of each entry of `value.ravel()`. `None` for more than 256 targets.
         models: The models' names, if they have any.
+
+    Example:
+        ```python
+        result = gacv.combine(table)
+        print(result.value, result.standard_error, result.evaluations)
+        ```
     """
 
     value: Targets
@@ -75,7 +81,9 @@ class Estimate:
             ValueError: If `level` is not between 0 and 1, or if the result is being traced.
 
         Example:
-            `low, high = result.interval(0.99)`
+            ```python
+            low, high = gacv.combine(table).interval(0.99)
+            ```
         """
         if not (np.ndim(level) == 0 and _is_real(level) and 0 < level < 1):
             raise ValueError(

@@ -241,7 +241,9 @@ class AbstractDefinition(eqx.Module):
             ValueError: If the values are traced or infinite, or if they are too few.
 
         Example:
-            `gacv.MLBLUE(gacv.CVaR(0.95).from_pilot(pilot), costs)`
+            ```python
+            gacv.MLBLUE(gacv.CVaR(0.9).from_pilot(pilot), costs)
+            ```
         """
         float_type(precision)
         if is_traced(values):
