@@ -52,6 +52,7 @@ def test_uses_only_the_public_interface(path):
         assert cell.cell_type != "code" or not re.search(r"\._[a-z]|import _", cell.source)
 
 
+@pytest.mark.slow
 @every_notebook
 def test_runs_at_reduced_size(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
