@@ -1,5 +1,6 @@
 """`sweep`: `vmap` for batches too large to run at once."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -64,8 +65,12 @@ def sweep(
     if is_traced(batched) or is_staging():
         arrays, signature = _read_batch(batched)
         return _inside_a_transformation(Program(fn, signature, chunk_size), arrays, client)
-    # The chunks are spread over the devices here, so a mesh that the caller has set is put aside.
-    with jax.set_mesh(None):
+    with contextlib.ExitStack() as stack:
+        # The chunks are spread over the devices here, so a mesh is put aside. JAX refuses
+        # that under `grad` or `vmap`, where `fn` may hold a tracer although `batched` has none.
+        if not jax.sharding.get_abstract_mesh().empty:
+            with contextlib.suppress(ValueError):
+                stack.enter_context(jax.set_mesh(None))
         return _outside(fn, batched, chunk_size, client, progress)
 
 
