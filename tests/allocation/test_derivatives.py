@@ -53,6 +53,7 @@ def tree(p):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan_at", [unconstrained, constrained, targets, joint, tree])
 def test_reverse_derivatives_match_differences(plan_at):
     def measures(p):

@@ -18,6 +18,8 @@ import pytest
 
 import groupacv_jax as gacv
 
+pytestmark = pytest.mark.slow
+
 BUDGETS = np.geomspace(1.2, 12, 25)
 ESTIMATORS = {
     "independent": lambda covariance, costs: gacv.MLBLUE(gacv.Mean(covariance), costs),

@@ -105,6 +105,7 @@ def test_a_variance_has_no_sets_of_one_sample():
         gacv.allocate(estimator, budget=2.3)
 
 
+@pytest.mark.slow
 def test_limits_and_paid_samples_match_enumeration():
     estimator = gacv.GIS(MEAN, COSTS, (0, 1))
     variance, runs, cost = enumerate_plans(estimator)
@@ -127,6 +128,7 @@ def test_limits_and_paid_samples_match_enumeration():
         gacv.allocate(estimator, budget=9.0, **limits)
 
 
+@pytest.mark.slow
 def test_a_target_is_met_at_least_cost_or_refused():
     estimator = gacv.GMF(MEAN, COSTS, (0, 1))
     variance, runs, cost = enumerate_plans(estimator)
@@ -141,6 +143,7 @@ def test_a_target_is_met_at_least_cost_or_refused():
         gacv.allocate(estimator, target_variance=1e-6, max_evaluations={0: 2})
 
 
+@pytest.mark.slow
 def test_the_largest_of_two_variances_with_incompatible_models_matches_enumeration():
     second = np.array([[1, 0.3, 0.95], [0.3, 1, 0.3], [0.95, 0.3, 1]]) * COVARIANCE[0, 0]
     statistic = gacv.Mean.per_output(np.stack([COVARIANCE, second]))
@@ -168,12 +171,14 @@ class Stratified(gacv.AbstractEstimator):
         return (counts[0] + 2 * counts[1])[None]
 
 
+@pytest.mark.slow
 def test_a_subclass_spends_on_its_better_estimate():
     plan = gacv.allocate(Stratified(jnp.ones(1)), budget=11.0)
     assert plan.ok and plan.counts.tolist() == [1, 5]
     np.testing.assert_allclose(plan.relaxed_variance, 0.3 / 5.5, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_callers_optimiser_alone_decides_without_polish():
     estimator = gacv.GRD(MEAN, COSTS, (0, 1))
     best = gacv.allocate(gacv.MLBLUE(MEAN, COSTS, [(0, 1), (1, 2), (2,)]), budget=100.0)

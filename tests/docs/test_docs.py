@@ -53,7 +53,11 @@ def documented():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if examples(page.read_text("utf-8")) and page != REFERENCE],
+    [
+        pytest.param(page, marks=() if page.stem in ("README", "tutorial") else pytest.mark.slow)
+        for page in PAGES
+        if examples(page.read_text("utf-8")) and page != REFERENCE
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_print_what_is_shown(page, tmp_path):
@@ -73,6 +77,7 @@ def test_the_reference_lists_every_public_name():
     assert all(inspect.ismodule(getattr(gacv, name)) for name in unlisted)
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_run(tmp_path):
     (setup,) = examples(REFERENCE.read_text("utf-8"))
     blocks = [setup.code]

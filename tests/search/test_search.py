@@ -31,6 +31,7 @@ def scenario(seed, models=5):
     return factors @ factors.T, np.append(1, 10 ** rng.uniform(-rng.choice([1, 4]), 0, models - 1))
 
 
+@pytest.mark.slow
 def test_whole_plans_are_at_or_below_mxmcpys():
     ratios = []
     for case in cases("mxmcpy"):
@@ -61,6 +62,7 @@ def test_plans_far_below_mxmcpys_are_confirmed_by_sampling(algorithm):
     )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.sampled_from([2.0, 3.0, 10.0, 1e4]))
 def test_containments_hold_and_nothing_beats_the_floor(seed, wealth):
     covariance, costs = scenario(seed)
@@ -142,6 +144,7 @@ def test_small_budgets_match_enumeration(kind, name):
         assert plan.variance <= variance[runs @ costs <= budget].min() * 1.005
 
 
+@pytest.mark.slow
 def test_a_variance_with_a_target_and_a_limit_matches_enumeration():
     statistic, costs = gacv.Variance(THREE.covariance, THREE.W), np.asarray(THREE.costs)
     variance, runs = best_by_enumeration(gacv.GMF, statistic, costs)
@@ -179,6 +182,7 @@ def test_a_sweep_has_derivatives_and_isolates_bad_scenarios():
         )
 
 
+@pytest.mark.slow
 def test_compare_ranks_every_algorithm_as_search_finds_it():
     statistic, costs = gacv.Mean(THREE.covariance), np.array([1.0, 0.05, 0.002])
     comparison = gacv.compare(statistic, costs, budget=30.0)

@@ -28,6 +28,7 @@ def test_the_key_alone_decides(run):
     assert run(seed=1).value == run(key=jax.random.PRNGKey(1)).value != run(seed=2).value
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_and_the_pilot_pays(problem, run):
     squared = {}
     for unbiased in (False, True):
@@ -162,6 +163,7 @@ def test_fixed_weights_give_the_telescoping_sum(problem, run, watch):
     assert result.standard_error**2 == pytest.approx(variance)
 
 
+@pytest.mark.slow
 def test_two_outputs_their_covariance_a_target_and_limits(run):
     problem = gacv.problems.multi_output()
     truth = np.append(problem.means[:2], problem.covariance[np.tril_indices(2)])
@@ -178,6 +180,7 @@ def test_two_outputs_their_covariance_a_target_and_limits(run):
     assert np.all(np.mean([(result.value - truth) ** 2 for result in results], axis=0) < 3 * target)
 
 
+@pytest.mark.slow
 def test_the_variance_alone(problem, run):
     results = [run(statistic=gacv.Variance, seed=seed, batch_size=4096) for seed in range(30)]
     errors = np.array([result.value for result in results]) - problem.covariance[0, 0]

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import jax, numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
@@ -45,6 +47,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.slow
 def test_sharded_inputs_shard_map_and_a_sweep_under_a_mesh():
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
     environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": os.pathsep.join(sys.path)}

@@ -132,6 +132,7 @@ def test_ctrl_c_stops_the_remaining_chunks():
     assert len(seen) < 1000
 
 
+@pytest.mark.slow
 def test_several_devices_agree_with_one(tmp_path):
     covariances, costs = scenarios(100)
     np.savez(tmp_path / "in.npz", covariances, costs)
