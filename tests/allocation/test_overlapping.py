@@ -7,15 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import plain
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import groupacv_jax as gacv
+from groupacv_jax import strategies
 from groupacv_jax._allocation.overlapping.bfgs import minimise
 
 PROBLEM = gacv.problems.monomial(powers=(5, 3, 1), costs=(1.0, 0.3, 0.11))
 COVARIANCE, COSTS = np.asarray(PROBLEM.covariance), np.asarray(PROBLEM.costs)
 MEAN = gacv.Mean(COVARIANCE)
 GRID = np.array(list(itertools.product(range(13), range(30), range(70))), float)
+SMALL_GRID = np.array(list(itertools.product(range(8), range(31), range(31))), float)
 
 
 @eqx.filter_jit
@@ -56,6 +61,49 @@ def test_whole_counts_match_enumeration_down_to_one_run(parents):
         check(plan, budget)
         assert plan.relaxed_variance <= plan.variance
         assert plan.variance <= variance[cost <= budget].min() * 1.005
+
+
+covariances, hundredths = strategies.covariances(3), st.integers(100, 700)
+trees = st.sampled_from([(0, 0), (0, 1), (2, 0)])
+
+
+def check_against_enumeration(plan, budget):
+    """Costs of at least 0.2 keep every plan within a budget of 7 on the grid."""
+    check(plan, budget)
+    estimator, covariance = plan.estimator, np.asarray(plan.estimator.statistic.covariance)
+    attained = plain.least_variance(covariance, estimator.groups, estimator.overlap(plan.counts))
+    np.testing.assert_allclose(plan.variance, attained)
+    variance, runs = map(np.asarray, _measure(estimator, SMALL_GRID))
+    assert plan.variance <= variance[runs @ np.asarray(estimator.costs) <= budget].min() * 1.005
+    assert plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
+
+
+@given(covariances, strategies.costs(3, cheapest=0.2), hundredths, trees)
+def test_any_covariance_matches_enumeration(covariance, costs, hundredths, parents):
+    estimator, budget = gacv.GMF(gacv.Mean(covariance), costs, parents), hundredths / 100
+    check_against_enumeration(gacv.allocate(estimator, budget=budget), budget)
+
+
+@given(
+    covariances, strategies.costs(3, cheapest=1e-3), st.integers(200, 700) | st.integers(700, 10**5)
+)
+def test_both_families_agree_on_independent_groups(covariance, costs, hundredths):
+    statistic, groups, budget = gacv.Mean(covariance), gacv.saob_groups(3, 2), hundredths / 100
+    convex = gacv.allocate(gacv.MLBLUE(statistic, costs, groups), budget=budget)
+    general = gacv.allocate(gacv.GroupACV(statistic, costs, groups, [[0], [1], [2]]), budget=budget)
+    check(general, budget)
+    assert convex.ok and convex.lower_bound <= general.relaxed_variance * (1 + 1e-9)
+    np.testing.assert_allclose(general.variance, convex.variance, rtol=0.005)
+    np.testing.assert_allclose(general.relaxed_variance, convex.relaxed_variance, rtol=0.005)
+
+
+def test_an_ensemble_shares_the_budget_among_its_copies():
+    member = gacv.GMF(MEAN, COSTS, (0, 1))
+    variance, _, cost = enumerate_plans(member)
+    for budget in (3.0, 7.7, 21.0):
+        plan = gacv.allocate(gacv.EnsembleACV(member, 3), budget=budget)
+        check(plan, budget)
+        assert 1 - 1e-9 <= plan.variance / (variance[3 * cost <= budget].min() / 3) <= 1.005
 
 
 def test_a_markov_chain_of_models_reaches_mfmcs_closed_form():

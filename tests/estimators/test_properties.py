@@ -1,16 +1,19 @@
 import jax
 import numpy as np
-from hypothesis import given
+import plain
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from sampling import approx, blue_variance, random_costs, random_covariance
+from hypothesis.extra.numpy import arrays
+from sampling import approx
 
 import groupacv_jax as gacv
+from groupacv_jax import strategies
 
 GROUPS = gacv.all_groups(3)
 BLOCKS = [(0,), (1, 2), (2, 3), (0, 4), (5,), (1, 5, 6), (3, 6)]
 R = np.eye(3)[:, [model for group in GROUPS for model in group]]
-seeds = st.integers(0, 2**32 - 1)
-some_counts = st.tuples(st.integers(1, 50), *[st.sampled_from([0, 0, 1, 3, 3, 40, 10**5])] * 6)
+covariances, some_costs = strategies.covariances(3), strategies.costs(3)
+some_counts = strategies.counts(GROUPS)
 
 
 def build(covariance, costs):
@@ -22,34 +25,43 @@ def build(covariance, costs):
     )
 
 
-def scenario(seed):
-    rng = np.random.default_rng(seed)
-    return random_covariance(rng, 3, spread=10 ** rng.uniform(-2, 0.5)), random_costs(rng, 3)
-
-
-@given(seeds, some_counts)
-def test_weights_are_unbiased_and_give_the_variance(seed, counts):
-    covariance, costs = scenario(seed)
-    estimators = build(covariance, costs)
-    for estimator in estimators:
+@settings(max_examples=60)
+@given(covariances, some_costs, some_counts)
+def test_weights_are_unbiased_and_give_the_least_variance(covariance, costs, counts):
+    # Each weight counts in proportion to its model's scale.
+    scale = np.sqrt(np.diag(covariance) / covariance[0, 0])
+    for estimator in build(covariance, costs):
         beta, C = np.asarray(estimator.weights(counts)), np.asarray(estimator.covariance(counts))
-        np.testing.assert_allclose(R @ beta, [1, 0, 0], atol=1e-11)
-        assert beta @ C @ beta == approx(estimator.variance(counts), rel=1e-7)
-    assert estimators[0].variance(counts) == approx(blue_variance(covariance, GROUPS, counts))
+        np.testing.assert_allclose(scale * (R @ beta), [1, 0, 0], atol=1e-11)
+        least = plain.least_variance(covariance, GROUPS, estimator.overlap(counts))
+        assert beta @ C @ beta == approx(least, rel=1e-7)
+        assert estimator.variance(counts) == approx(least, rel=1e-7)
 
 
-@given(seeds, some_counts, st.integers(1, 6), st.integers(1, 100))
-def test_a_further_group_or_independent_sample_never_hurts(seed, counts, group, samples):
-    independent, nested, _ = build(*scenario(seed))
+@settings(max_examples=5)
+@given(strategies.groups(4).filter(lambda groups: len(groups) > 2), st.data())
+def test_any_groups_have_the_least_variance(groups, data):
+    # Each choice of groups is compiled, so it serves several scenarios.
+    for _ in range(4):
+        covariance = data.draw(strategies.covariances(4))
+        counts = data.draw(strategies.counts(groups))
+        estimator = gacv.MLBLUE(gacv.Mean(covariance), np.ones(4), groups)
+        assert estimator.variance(counts) == approx(
+            plain.least_variance(covariance, groups, counts)
+        )
+
+
+@given(covariances, some_counts, st.integers(1, 6), st.integers(1, 100))
+def test_a_further_group_or_independent_sample_never_hurts(covariance, counts, group, samples):
+    independent, nested, _ = build(covariance, np.ones(3))
     without, added = np.array(counts), samples * np.eye(7)[group]
     assert independent.variance(without + added) <= independent.variance(without) * (1 + 1e-9)
     without[group] = 0
     assert nested.variance(without + added) <= nested.variance(without) * (1 + 1e-9)
 
 
-@given(seeds, some_counts)
-def test_no_estimator_beats_the_all_groups_floor(seed, counts):
-    covariance, costs = scenario(seed)
+@given(covariances, some_costs, some_counts)
+def test_no_estimator_beats_the_all_groups_floor(covariance, costs, counts):
     trees = [kind(gacv.Mean(covariance), costs, [2, 0]) for kind in (gacv.GMF, gacv.GRD, gacv.GIS)]
     estimators = build(covariance, costs)
     for estimator in (*estimators, *trees):
@@ -70,11 +82,15 @@ def slopes(*primals_and_tangents):
     return sum(jacobian.reshape(3, -1) @ tangent.ravel() for jacobian, tangent in pairs)
 
 
-@given(seeds)
-def test_gradients_match_finite_differences(seed):
-    rng = np.random.default_rng(seed)
-    covariance, counts = random_covariance(rng, 3), rng.permutation(7) + rng.uniform(1, 1.5, 7)
-    change, more = covariance @ random_covariance(rng, 3) @ covariance, rng.normal(size=7)
+@given(
+    strategies.covariances(3, singular=False, decades=0),
+    st.permutations(np.arange(1.25, 8)),
+    arrays(float, (3, 3), elements=st.integers(-2, 2)),
+    arrays(float, 7, elements=st.integers(-2, 2)),
+)
+def test_gradients_match_finite_differences(covariance, counts, direction, more):
+    root, counts = np.linalg.cholesky(covariance), np.array(counts)
+    change = root @ (direction + direction.T) @ root.T
     ahead, behind = (variances(covariance + h * change, counts + h * more) for h in (1e-6, -1e-6))
     found = slopes(covariance, counts, change, more)
     np.testing.assert_allclose(found, (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-8)
