@@ -78,12 +78,14 @@ def check_against_enumeration(plan, budget):
     assert plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
 
 
+@pytest.mark.slow
 @given(covariances, strategies.costs(3, cheapest=0.2), hundredths, trees)
 def test_any_covariance_matches_enumeration(covariance, costs, hundredths, parents):
     estimator, budget = gacv.GMF(gacv.Mean(covariance), costs, parents), hundredths / 100
     check_against_enumeration(gacv.allocate(estimator, budget=budget), budget)
 
 
+@pytest.mark.slow
 @given(
     covariances, strategies.costs(3, cheapest=1e-3), st.integers(200, 700) | st.integers(700, 10**5)
 )
@@ -97,6 +99,7 @@ def test_both_families_agree_on_independent_groups(covariance, costs, hundredths
     np.testing.assert_allclose(general.relaxed_variance, convex.relaxed_variance, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_an_ensemble_shares_the_budget_among_its_copies():
     member = gacv.GMF(MEAN, COSTS, (0, 1))
     variance, _, cost = enumerate_plans(member)

@@ -72,6 +72,7 @@ def test_whole_plans_against_brute_force():
         assert 1 - 1e-6 <= plan_for(covariance, costs, budget).variance / best <= 1.04
 
 
+@pytest.mark.slow
 def test_adam_alone_comes_within_one_percent():
     close = [case for case in cases("random") if case["kind"] == "close"]
 

@@ -48,6 +48,7 @@ def test_figure_2_four_models_have_16_trees():
     assert trees == 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_figures_7_and_9_gmfmr_is_best(case):
     assert excess_of_gmfmr(compare(*CASES[case])) < 1e-9

@@ -136,6 +136,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_any_plan_runs_as_predicted(problem, run, watch, name):
     plan = plan_for(*ESTIMATORS[name](problem, gacv.Mean(problem.covariance)))

@@ -128,6 +128,7 @@ def test_dask_keeps_the_batches_in_flight_when_a_run_fails(problem, run, watch, 
     assert 4 <= kept == len(log.read_text().split()) <= 12
 
 
+@pytest.mark.slow
 def test_dask_traces_and_skips_a_run_that_kills_its_worker(problem, run, client, late):
     with pytest.warns(UserWarning, match="skipped"):
         models = [*problem.models[:2], fatal(problem.models[2], late)]

@@ -42,6 +42,7 @@ def test_dask_agrees_in_the_caller_s_precision_and_traces_once_per_worker(client
     assert [log.read_text() for log in tmp_path.iterdir()] == ["x"] * 3
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(client, tmp_path):
     def double(x):
         if 20 in x and not (tmp_path / "killed").exists():

@@ -29,6 +29,7 @@ def plan_for(budget, costs=E.costs, most=(None,) * 5, ensemble=E):
     return plan
 
 
+@pytest.mark.slow
 def test_plans_lie_between_the_floor_and_pyapprox():
     for case in reference.cases("variance"):
         plan = plan_for(
