@@ -283,6 +283,16 @@ def read_known(
     return result
 
 
+def known_or_nan(
+    known: Mapping[int, Array], models: int, width: int
+) -> Float[np.ndarray, "models width"]:
+    """The known values on the host, where NaN marks a model that is not known."""
+    table = np.full((models, width), np.nan)
+    for model, value in known.items():
+        table[model] = value
+    return table
+
+
 def known_table(
     known: Mapping[int, Array], models: int, width: int, dtype: Any
 ) -> Float[Array, "models width"]:

@@ -17,6 +17,7 @@ from .base import (
     count_models,
     dense,
     known_entries,
+    known_or_nan,
     known_table,
     read_known,
 )
@@ -301,13 +302,10 @@ class MeanDefinition(AbstractDefinition):
     def known(
         self, models: int, known_means: Known, known_variances: Known
     ) -> Float[np.ndarray, "models outputs"]:
-        table = np.full((models, self.outputs), np.nan)
         with jax.enable_x64(True):
             read_known("known_variances", known_variances, models, self.outputs, float)
             known = read_known("known_means", known_means, models, self.outputs, float)
-        for model, value in known.items():
-            table[model] = value
-        return table
+        return known_or_nan(known, models, self.outputs)
 
     def holding(self, first: np.ndarray, factors: np.ndarray | None, **options: Any) -> Mean:
         given = {"known_means": options["known_means"], "precision": options["precision"]}

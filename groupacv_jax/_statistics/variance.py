@@ -18,6 +18,7 @@ from .base import (
     count_models,
     dense,
     known_entries,
+    known_or_nan,
     known_table,
     read_known,
 )
@@ -368,13 +369,10 @@ class VarianceDefinition(AbstractDefinition):
     def known(
         self, models: int, known_means: Known, known_variances: Known
     ) -> Float[np.ndarray, "models targets"]:
-        table = np.full((models, _triangle(self.outputs)), np.nan)
         with jax.enable_x64(True):
             read_known("known_means", known_means, models, self.outputs, float)
             known = read_known("known_variances", known_variances, models, self.outputs, float)
-        for model, value in known.items():
-            table[model] = value
-        return table
+        return known_or_nan(known, models, _triangle(self.outputs))
 
     def holding(self, first: np.ndarray, factors: np.ndarray | None, **options: Any) -> Any:
         assert factors is not None
