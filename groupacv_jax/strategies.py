@@ -131,10 +131,13 @@ def costs(
             "which cheapest is not the larger."
         )
     grid = np.clip(np.geomspace(dearest, cheapest, _COST_STEPS + 1), cheapest, dearest)
-    others = st.integers(0, _COST_STEPS)
-    return sizes.flatmap(lambda size: st.tuples(*[others] * (size - 1))).map(
-        lambda steps: np.append(1.0, grid[list(steps)])
-    )
+
+    @st.composite
+    def some_costs(draw: st.DrawFn) -> np.ndarray:
+        steps = [draw(st.integers(0, _COST_STEPS)) for _ in range(draw(sizes) - 1)]
+        return np.append(1.0, grid[steps])
+
+    return some_costs()
 
 
 def groups(

@@ -3,16 +3,18 @@ import re
 import jax
 import numpy as np
 import optax
+import plain
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from reference import ensemble
-from sampling import approx, consecutive, random_costs, random_covariance, replicated_estimates
+from sampling import approx, consecutive, random_covariance, replicated_estimates
 
 import groupacv_jax as gacv
+from groupacv_jax import strategies
 
 COVARIANCE, COSTS = ensemble("monomial")
-seeds = st.integers(0, 2**32 - 1)
 
 
 def plan_for(covariance, costs, budget=100.0, groups=None, **options):
@@ -83,18 +85,37 @@ def test_a_single_model_and_a_budget_of_one_run():
     assert plan.relaxed_variance == approx(COVARIANCE[0, 0])
 
 
-@given(seeds, st.floats(1.0, 1e5))
-def test_relabelling_and_rescaling_cheap_models_changes_nothing(seed, budget):
-    rng = np.random.default_rng(seed)
-    covariance, costs = random_covariance(rng, 5, spread=0.3), random_costs(rng, 5)
-    order = [0, *rng.permutation(4) + 1]
-    scale = np.append(1, rng.choice([-1, 1], 4) * 10 ** rng.uniform(-10, 10, 4))
+@given(
+    strategies.covariances(5, decades=0),
+    strategies.costs(5),
+    st.floats(1.0, 1e5),
+    st.permutations([1, 2, 3, 4]),
+    arrays(float, 4, elements=st.floats(1e-10, 1e10) | st.floats(-1e10, -1e-10)),
+)
+def test_relabelling_and_rescaling_cheap_models_changes_nothing(
+    covariance, costs, budget, order, scale
+):
+    order, scale = [0, *order], np.append(1, scale)
     other = plan_for(
         (covariance * np.outer(scale, scale))[np.ix_(order, order)], costs[order], budget
     )
     plan = plan_for(covariance, costs, budget)
     assert plan.ok and other.relaxed_variance == approx(plan.relaxed_variance, rel=1e-8)
     assert plan.lower_bound <= plan.variance and plan.estimator.cost(plan.relaxed_counts) <= budget
+
+
+@pytest.mark.parametrize("groups", [gacv.all_groups(5), gacv.saob_groups(5, 3)], ids=len)
+@settings(max_examples=60)
+@given(strategies.covariances(5), strategies.costs(5), st.floats(3.0, 1e4))
+def test_any_covariance_converges_to_plans_with_the_stated_variance(
+    groups, covariance, costs, budget
+):
+    plan = plan_for(covariance, costs, budget, groups)
+    assert plan.ok and plan.cost <= budget and plan.evaluations[0] >= 1
+    assert plan.variance == approx(plain.least_variance(covariance, groups, plan.counts))
+    assert plan.lower_bound <= plan.relaxed_variance <= plan.lower_bound * (1 + 2e-6)
+    assert plan.relaxed_variance <= plan.variance
+    assert (0,) not in groups or plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
 
 
 def test_singular_and_extreme_ensembles_converge_and_round_well():
@@ -121,16 +142,21 @@ def slopes(primals, tangents):
     return jax.jvp(optimum, primals, tangents)[1]
 
 
-@given(seeds, st.sampled_from([2.0, 100.0]))
-def test_the_optimum_is_differentiable(seed, budget):
-    rng = np.random.default_rng(seed)
-    covariance, costs = random_covariance(rng, 3, spread=0.2), random_costs(rng, 3)
-    point = covariance, costs, np.float64(budget)
-    change = (
-        covariance @ random_covariance(rng, 3) @ covariance,
-        costs * rng.normal(size=3),
-        np.float64(1),
+@given(
+    strategies.covariances(3, singular=False, decades=0),
+    strategies.costs(3, cheapest=0.003, dearest=0.6),
+    st.sampled_from([2.0, 100.0]),
+    arrays(float, (3, 3), elements=st.integers(-2, 2)),
+    arrays(float, 3, elements=st.integers(-2, 2)),
+)
+def test_the_optimum_is_differentiable(covariance, costs, budget, direction, dearer):
+    # Models that are exactly alike would tie, and at a tie the optimum has no derivative.
+    covariance = covariance + np.diag([0, 1e-3, 3e-3])
+    root, point = (
+        np.linalg.cholesky(covariance),
+        (covariance, costs * [1, 1, 0.97], np.float64(budget)),
     )
+    change = root @ (direction + direction.T) @ root.T, costs * dearer, np.float64(1)
     ahead, behind = (
         optimum(*(x + h * dx for x, dx in zip(point, change, strict=True))) for h in (1e-5, -1e-5)
     )
@@ -198,13 +224,22 @@ def test_the_descent_alone_keeps_its_best_point_and_a_valid_bound():
     short = plan_for(COVARIANCE, COSTS, polish=False, steps=2, integer=False)
     assert short.status == gacv.Status.not_converged and "warning" in str(short)
     assert short.lower_bound <= best < short.variance < np.inf and short.cost <= 100
-    assert best <= plan_for(COVARIANCE, COSTS, polish=False).variance <= 1.01 * best
+    # Real counts, since the rounding takes Newton steps of its own.
+    assert best <= plan_for(COVARIANCE, COSTS, polish=False, integer=False).variance <= 1.01 * best
+
+
+def test_the_finish_completes_what_the_callers_optimiser_began():
+    plan = plan_for(COVARIANCE, COSTS, optimizer=optax.adam(0.1), steps=5, integer=False)
+    assert plan.ok and plan.variance == approx(plan_for(COVARIANCE, COSTS).relaxed_variance)
 
 
 def test_a_printed_plan_says_what_to_run():
     plan = plan_for(COVARIANCE, COSTS)
     lines = [line.split() for line in str(plan).splitlines()]
-    assert ["0,", "1,", "2,", "3,", "4", str(plan.counts[-1]), "7.8%"] in lines
+    for group, count in zip(plan.estimator.groups, plan.counts.tolist(), strict=True):
+        share = count * COSTS[list(group)].sum() / float(plan.cost)
+        row = [*", ".join(map(str, group)).split(), f"{count:,}", f"{share:.1%}"]
+        assert (row in lines) == (count > 0)
     assert ["1", "0.1", str(plan.evaluations[1])] in [line[:3] for line in lines]
     assert f"{COVARIANCE[0, 0] / 100 / plan.variance:.4g} times less variance" in str(plan)
     assert "lower bound" in str(plan)

@@ -34,12 +34,12 @@ def enumerate_plans(estimator, grid=GRID):
     return variance, runs, runs @ COSTS
 
 
-def check(plan, budget):
+def check(plan, budget, rtol=1e-11):
     assert plan.ok
     assert plan.lower_bound is None
     assert plan.counts.dtype.kind == "i"
     assert np.asarray(plan.evaluations) @ np.asarray(plan.estimator.costs) <= budget * (1 + 1e-15)
-    np.testing.assert_allclose(plan.variance, plan.estimator.variance(plan.counts), rtol=1e-11)
+    np.testing.assert_allclose(plan.variance, plan.estimator.variance(plan.counts), rtol=rtol)
 
 
 def test_bfgs_follows_a_curved_kink():
@@ -83,6 +83,21 @@ def check_against_enumeration(plan, budget):
 def test_any_covariance_matches_enumeration(covariance, costs, hundredths, parents):
     estimator, budget = gacv.GMF(gacv.Mean(covariance), costs, parents), hundredths / 100
     check_against_enumeration(gacv.allocate(estimator, budget=budget), budget)
+
+
+@pytest.mark.slow
+@given(covariances, strategies.costs(3, cheapest=1e-3), hundredths | st.integers(700, 10**5), trees)
+def test_both_solvers_for_shared_samples_agree(covariance, costs, hundredths, parents):
+    estimator, budget = gacv.GIS(gacv.Mean(covariance), costs, parents), hundredths / 100
+    # Limits, though they never bind, call for the general solver.
+    limits = {"min_evaluations": [0] * 3, "max_evaluations": [np.inf] * 3, "paid": [0] * 3}
+    tuned, general = (gacv.allocate(estimator, budget=budget, **more) for more in ({}, limits))
+    for plan in (tuned, general):
+        # With duplicate models, rounding error grows with the ratio of the counts, up to 1e6.
+        check(plan, budget, rtol=1e-9)
+        assert plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
+    np.testing.assert_allclose(tuned.variance, general.variance, rtol=0.005)
+    np.testing.assert_allclose(tuned.relaxed_variance, general.relaxed_variance, rtol=0.005)
 
 
 @pytest.mark.slow

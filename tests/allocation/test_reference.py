@@ -47,7 +47,7 @@ def test_relaxed_and_whole_plans(name):
 def test_whole_plans_against_the_enumerated_optimum():
     for case in cases("exact"):
         ratio = plan_for(*scenario(case), case["budget"]).variance / case["optimum"]
-        assert 1 - 1e-9 <= ratio <= 1.04
+        assert 1 - 1e-9 <= ratio <= 1.005
 
 
 def test_whole_plans_against_brute_force():
@@ -69,23 +69,26 @@ def test_whole_plans_against_brute_force():
             one[np.ix_(group, group)] = np.linalg.inv(covariance[np.ix_(group, group)])
         total = np.tensordot(counts, information, 1) + 1e-12 * np.eye(3)
         best = np.linalg.inv(total)[:, 0, 0].min()
-        assert 1 - 1e-6 <= plan_for(covariance, costs, budget).variance / best <= 1.04
+        assert 1 - 1e-6 <= plan_for(covariance, costs, budget).variance / best <= 1.005
 
 
 @pytest.mark.slow
-def test_adam_alone_comes_within_one_percent():
-    close = [case for case in cases("random") if case["kind"] == "close"]
+def test_adam_alone_comes_close_on_every_kind_of_scenario_and_its_bound_is_valid():
+    every = cases("random")
 
     def descend(covariance, costs, budget):
         estimator = gacv.MLBLUE(gacv.Mean(covariance), costs)
-        options = {"optimizer": optax.adam(0.1), "steps": 3000, "polish": False, "integer": False}
+        options = {"optimizer": optax.adam(0.1), "polish": False, "integer": False}
         plan = gacv.allocate(estimator, budget=budget, **options)
-        return plan.relaxed_variance, plan.lower_bound
+        return plan.relaxed_variance, plan.lower_bound, plan.ok
 
-    arguments = (
-        np.array([case[key] for case in close]) for key in ("covariance", "costs", "budget")
+    covariances, costs, budgets, optimum, kinds = (
+        np.array([case[key] for case in every])
+        for key in ("covariance", "costs", "budget", "relaxed_optimum", "kind")
     )
-    variance, bound = jax.jit(jax.vmap(descend))(*arguments)
-    optimum = np.array([case["relaxed_optimum"] for case in close])
-    assert np.median(variance / optimum) <= 1.01
+    variance, bound, ok = jax.device_get(jax.jit(jax.vmap(descend))(covariances, costs, budgets))
+    for kind in set(kinds):
+        assert np.median((variance / optimum)[kinds == kind]) <= 1.01
+    # Adam can stop well short of the optimum, and the plan must then say so.
+    assert np.all(variance[ok] <= optimum[ok] * (1 + 2e-6))
     assert np.all(variance >= optimum * (1 - 1e-8)) and np.all(bound <= optimum * (1 + 1e-8))

@@ -4,12 +4,14 @@ import itertools
 
 import jax
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import cases, ensemble
 
 import groupacv_jax as gacv
+from groupacv_jax import strategies
 from groupacv_jax._search.algorithms import ALGORITHMS, TREE_ALGORITHMS
 
 COVARIANCE, COSTS = ensemble("monomial")
@@ -40,8 +42,7 @@ def test_whole_plans_are_at_or_below_mxmcpys():
         plan = gacv.search(gacv.Mean(covariance), costs, **options)
         assert plan.ok and np.asarray(plan.evaluations) @ costs <= case["budget"] * (1 + 1e-15)
         ratios.append(plan.variance / (case["mxmcpy"] or np.inf))
-    assert max(ratios) <= 1.005
-    assert np.mean(np.array(ratios) < 1) > 0.9
+    assert max(ratios) <= 1 + 1e-9
 
 
 @pytest.mark.parametrize("algorithm", ["acvmf", "acvmfu"])
@@ -63,9 +64,12 @@ def test_plans_far_below_mxmcpys_are_confirmed_by_sampling(algorithm):
 
 
 @pytest.mark.slow
-@given(st.integers(0, 10_000), st.sampled_from([2.0, 3.0, 10.0, 1e4]))
-def test_containments_hold_and_nothing_beats_the_floor(seed, wealth):
-    covariance, costs = scenario(seed)
+@given(
+    strategies.covariances(5),
+    strategies.costs(5, cheapest=1e-4),
+    st.sampled_from([2.0, 3.0, 10.0, 1e4]),
+)
+def test_containments_hold_and_nothing_beats_the_floor(covariance, costs, wealth):
     statistic, budget = gacv.Mean(covariance), wealth * costs.sum()
     floor = gacv.allocate(gacv.MLBLUE(statistic, costs), budget=budget).lower_bound
     variance = {}
@@ -75,6 +79,7 @@ def test_containments_hold_and_nothing_beats_the_floor(seed, wealth):
         assert plan.ok and plan.cost <= budget
         assert floor * (1 - 1e-9) <= plan.relaxed_variance <= plan.variance * (1 + 1e-9)
         assert select or name == "mfmc" or np.all(plan.evaluations > 0)
+        assert not select or plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
         if name in ("acvmf", "acvkl"):
             assert np.all(np.diff([n for n in plan.counts.tolist() if n]) >= 0)
         np.testing.assert_allclose(plan.estimator.variance(plan.counts), plan.variance, rtol=1e-10)
@@ -209,6 +214,31 @@ def test_compare_ranks_every_algorithm_as_search_finds_it():
     poor = gacv.compare(statistic, costs, budget=1.06, algorithms=["mlmc", "acvmf"])
     assert [row.algorithm for row in poor] == ["acvmf", "mlmc"]
     assert poor["mlmc"].plan is None and "Drop model 1" in str(poor)
+
+
+def test_nested_groups_keep_incompatible_models_apart():
+    statistic, costs = gacv.Mean(THREE.covariance), np.array([1.0, 0.05, 0.002])
+    plan = gacv.search(statistic, costs, budget=30.0, algorithm="nested", incompatible=[(1, 2)])
+    # All groups start on one sample, so one of the two cannot run, and SAOB's groups that hold
+    # models 0 and 2 hold model 1 too. So the two-model optimum is a floor.
+    assert plan.ok and plan.cost <= 30 and plan.evaluations[1] * plan.evaluations[2] == 0
+    C = np.asarray(THREE.covariance)
+    explained = C[0, 1] ** 2 / C[1, 1]
+    floor = (np.sqrt(C[0, 0] - explained) + np.sqrt(explained * costs[1])) ** 2 / 30
+    assert (
+        floor * (1 - 1e-9) <= plan.relaxed_variance <= plan.variance <= C[0, 0] / 30 * (1 + 1e-12)
+    )
+
+
+def test_a_search_with_the_callers_optimiser_finds_the_same_optimum():
+    statistic, costs = gacv.Mean(THREE.covariance), np.array([1.0, 0.05, 0.002])
+    options = {"budget": 1e4, "algorithm": "grdmr"}
+    usual = gacv.search(statistic, costs, **options)
+    plan = gacv.search(
+        statistic, costs, optimizer=optax.adam(0.1), steps=50, integer=False, **options
+    )
+    assert plan.ok and plan.estimator.parents.tolist() == usual.estimator.parents.tolist()
+    np.testing.assert_allclose(plan.variance, usual.relaxed_variance, rtol=1e-6)
 
 
 def test_a_traced_selection_gives_both_results():
