@@ -178,19 +178,22 @@ def _no_worse_than_monte_carlo(
     counts, covariance, score = monte_carlo_plan(
         estimator, estimator._plain, request, request.integer
     )
+    # It wins a tie too, as its variance is exact.
+    margin = 4 * tolerances(score.dtype).summation
 
     def beats(counts: Array, covariance: Array) -> Array:
         cost = jnp.sum(estimator._evaluations(counts) * estimator.costs)
-        # It wins a tie too, as its variance is exact.
-        margin = 4 * tolerances(cost.dtype).summation
         return allowed & (score < request.score(covariance, cost) + margin)
 
     # A solver that found no plan has only missed this one.
     missed = (score < jnp.inf) & allowed & found_no_plan(solution.status)
-    whole, relaxed = solution[:2], solution[2:4]
+    whole, relaxed, bound = solution[:2], solution[2:4], solution.lower_bound
+    if bound is not None:
+        # The solver's is for mended moments, which may differ in their last digits.
+        bound = jnp.minimum(bound, request.from_score(score - margin))
     return Solution(
         *select(missed | beats(*whole), (counts, covariance), whole),
         *select(missed | beats(*relaxed), (counts, covariance), relaxed),
-        solution.lower_bound,
+        bound,
         when(missed, Status.not_converged, solution.status),
     )

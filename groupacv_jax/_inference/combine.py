@@ -14,6 +14,7 @@ from .._estimators.base import read_costs
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.definition import StatisticLike
 from .._statistics.mean import Mean
+from .._statistics.wrapped import unwrapped
 from .._tables.labels import Costs, by_label, by_model
 from .._tables.sense import doubt_of_costs
 from .._tables.values import Values, read_values, warn_if_transposed
@@ -70,6 +71,7 @@ def combine(
     given = _read(values, high_fidelity, held, costs)
     table, shape = _read_table(given.values)
     models = table.shape[1]
+    statistic = unwrapped(statistic, models, shape)
     runs = Runs(
         statistic,
         models,

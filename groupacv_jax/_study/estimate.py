@@ -23,6 +23,7 @@ from .._inference.result import Estimate
 from .._statistics.base import AbstractStatistic
 from .._statistics.definition import StatisticLike, for_plan, read_definition
 from .._statistics.mean import Mean
+from .._statistics.wrapped import is_wrapped
 from .adapters import Model
 from .checks import check_known, check_pilot, read_plan
 from .earlier import read_earlier
@@ -152,7 +153,8 @@ def estimate(
     )
     priced: Any = named.listed("costs", costs)
     refuse_traced("estimate", key, priced, statistic, plan, *vars(request).values())
-    read_definition(statistic, known_means, known_variances)
+    if plan is not None or not is_wrapped(statistic):
+        read_definition(statistic, known_means, known_variances)
     if plan is not None:
         others = {"costs": costs, "pilot": pilot, "runs": runs}
         others |= {"known_means": known_means, "known_variances": known_variances}

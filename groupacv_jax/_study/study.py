@@ -17,6 +17,7 @@ from .._inference.samples import Table
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.definition import StatisticLike, read_definition
 from .._statistics.observed import Pattern
+from .._statistics.wrapped import is_wrapped, unwrapped
 from .inputs import PILOT, Stream
 from .manifest import Counts, Stage
 from .request import StudyRequest
@@ -54,7 +55,8 @@ class PilotOptions:
     @property
     def later_runs(self) -> int:
         """The runs of model 0 that must follow the pilot."""
-        return self.unbiased * (1 + read_definition(self.statistic).pairwise)
+        pairwise = not is_wrapped(self.statistic) and read_definition(self.statistic).pairwise
+        return self.unbiased * (1 + pairwise)
 
 
 class Study:
@@ -91,8 +93,9 @@ class Study:
             shape = self.runner.learn_shape(
                 Stream(self.models, PILOT), cheapest, len(self.models) + 1
             )
-        shape = shape or (read_definition(options.statistic).outputs,)
-        runs = self.new_runs(options.statistic, shape)
+        statistic = unwrapped(options.statistic, len(self.models), shape or ())
+        self.options = dataclasses.replace(options, statistic=statistic)
+        runs = self.new_runs(statistic, shape or (read_definition(statistic).outputs,))
         for models, rows in self._earlier():
             self._add(runs, rows, models, 0)
         return runs

@@ -56,11 +56,21 @@ def test_table_4_1():
 
 def test_figure_4_3_the_gap_is_greatest_near_1_2():
     angles = np.linspace(np.pi / 6, np.pi / 2, 106)
-    covariances = [problems.tunable(angle).covariance for angle in angles]
-    ratios = [ocv(covariance, 2) / ocv(covariance, 1) for covariance in covariances]
+
+    def limit(angle, parents):
+        estimator = gacv.GMF(gacv.Mean(problems.tunable(angle).covariance), [1, 0.1, 0.01], parents)
+        return estimator.variance([1, 2.0**30, 2.0**31])
+
+    ratios = [limit(angle, [0, 0]) / limit(angle, [0, 1]) for angle in angles]
     assert angles[np.argmin(ratios)] == pytest.approx(1.2, abs=0.05)
 
 
-def test_section_4_3_the_gap_leaves_a_correlation_of_0_93():
-    covariance, _ = problems.elastic_wave(models=(0, 7, 8, 9))
-    assert 0.93 <= covariance[0, 1:].max() < 0.94
+def test_section_4_3_a_correlation_of_0_93_limits_recursive_estimators_but_not_acv():
+    covariance, costs = problems.elastic_wave(models=(0, 7, 8, 9))
+    recursive, acv = (
+        gacv.GMF(gacv.Mean(covariance), costs, parents).variance([1, 2.0**30, 2.0**31, 2.0**32])
+        for parents in ([0, 1, 2], [0, 0, 0])
+    )
+    assert 1 - 0.94**2 < recursive / covariance[0, 0] < 1 - 0.93**2
+    assert acv / covariance[0, 0] == pytest.approx(ocv(covariance, 3), rel=1e-6)
+    assert acv < recursive

@@ -82,7 +82,9 @@ def test_containments_hold_and_nothing_beats_the_floor(covariance, costs, wealth
         assert not select or plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
         if name in ("acvmf", "acvkl"):
             assert np.all(np.diff([n for n in plan.counts.tolist() if n]) >= 0)
-        np.testing.assert_allclose(plan.estimator.variance(plan.counts), plan.variance, rtol=1e-10)
+        # With duplicate models the variance is what is left after terms like model 0's cancel.
+        stated = plan.estimator.variance(plan.counts)
+        np.testing.assert_allclose(stated, plan.variance, rtol=1e-10, atol=1e-15 * covariance[0, 0])
     for name in TREE_ALGORITHMS:
         assert variance[name, True] <= variance[name, False]
     for chain, select in itertools.product(CONTAINMENTS, (False, True)):
@@ -214,6 +216,12 @@ def test_compare_ranks_every_algorithm_as_search_finds_it():
     poor = gacv.compare(statistic, costs, budget=1.06, algorithms=["mlmc", "acvmf"])
     assert [row.algorithm for row in poor] == ["acvmf", "mlmc"]
     assert poor["mlmc"].plan is None and "Drop model 1" in str(poor)
+
+
+def test_mlmc_has_a_plan_however_badly_its_fixed_weights_suit_the_scales():
+    plan = gacv.search(gacv.Mean(np.diag([1e-6, 1, 1e9])), [1, 1, 1], budget=5.0, algorithm="mlmc")
+    assert plan.ok and plan.evaluations.tolist() == [1, 2, 2]
+    np.testing.assert_allclose(plan.variance, 2e9 + 2)
 
 
 def test_nested_groups_keep_incompatible_models_apart():

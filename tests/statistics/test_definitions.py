@@ -156,3 +156,36 @@ def test_what_a_statistic_cannot_use_is_refused():
         gacv.combine(np.ones((5, 2, 500)), gacv.Variance)
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(gacv.CVaR(0.5).from_pilot)(PILOT[:30])
+
+
+class Wrapper:
+    def __init__(self, from_pilot):
+        self.from_pilot = from_pilot
+
+
+@pytest.mark.parametrize("statistic", [gacv.Mean, gacv.Variance, gacv.CVaR(0.9)], ids=str)
+def test_any_object_with_from_pilot_is_a_statistic(statistic):
+    table = PILOT[:500].copy()
+    table[100:, 0] = np.nan
+    wrapper = Wrapper(statistic.from_pilot)
+    assert str(gacv.combine(table, wrapper)) == str(gacv.combine(table, statistic))
+
+    def study(statistic):
+        models = [lambda z: z[:, 0], lambda z: z[:, 0] + z[:, 1] / 4]
+        options = {"costs": [1, 0.01], "budget": 200, "key": 0, "statistic": statistic}
+        return gacv.estimate(models, lambda key, n: jax.random.normal(key, (n, 2)), **options)
+
+    assert study(wrapper).value == study(statistic).value
+
+
+@pytest.mark.parametrize(
+    ("from_pilot", "message"),
+    [
+        (lambda values: gacv.Mean.from_pilot(values**2), "use a Functional"),
+        (lambda values: gacv.Probability(above=values.mean()).from_pilot(values), "does more"),
+        (np.cov, "gave a ndarray"),
+    ],
+)
+def test_a_from_pilot_whose_meaning_would_be_lost_is_refused(from_pilot, message):
+    with pytest.raises(ValueError, match=message):
+        gacv.combine(PILOT[:100], Wrapper(from_pilot))

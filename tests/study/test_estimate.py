@@ -20,8 +20,21 @@ def test_the_cost_is_that_of_the_runs_and_the_value_uses_them_all(problem, run, 
     assert 59.9 < result.cost == pytest.approx(watched.runs @ problem.costs) and result.cost <= 60
     combined = gacv.combine(watched.table(problem.models))
     assert result.value == pytest.approx(combined.value, rel=1e-9)
-    # Only `estimate` knows that the counts were planned from the pilot, and allows for it.
-    assert 1 < result.standard_error / combined.standard_error < 1.5**0.5
+
+
+def test_a_study_raises_its_variance_by_half_of_that_variance_s_relative_variance(
+    problem, run, watch
+):
+    watched = watch()
+    result = run(watched.models, budget=14.0, max_evaluations=[14, 40, 150])
+    table = watched.table(problem.models)
+    combined = gacv.combine(table)
+    left_out = np.array([gacv.combine(np.delete(table, i, 0)).value for i in range(len(table))])
+    sets = np.isnan(table) @ [1, 2, 4]
+    squares = [(left_out[sets == k] - combined.value) ** 2 for k in set(sets)]
+    noise = sum(len(each) * each.var() for each in squares) / combined.standard_error**4
+    raised = (result.standard_error / combined.standard_error) ** 2 - 1
+    assert raised == pytest.approx(noise / 2, rel=1e-6) and raised > 0.01
 
 
 def test_the_key_alone_decides(run):
@@ -33,8 +46,9 @@ def test_intervals_hold_the_truth_and_the_pilot_pays(problem, run):
     squared = {}
     for unbiased in (False, True):
         options = {"pilot": 20, "budget": 40.0, "unbiased": unbiased, "batch_size": 4096}
-        results = [run(seed=seed, **options) for seed in range(100)]
-        assert np.mean([covers(result, 1 / 6) for result in results]) >= 0.9
+        results = [run(seed=seed, **options) for seed in range(300)]
+        # Intervals that held 90% of the time would pass once in twenty.
+        assert np.mean([covers(result, 1 / 6) for result in results]) >= 0.93
         assert max(result.cost for result in results) <= 40
         errors = np.array([result.value - 1 / 6 for result in results])
         squared[unbiased] = np.mean(errors**2)

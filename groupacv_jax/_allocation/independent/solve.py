@@ -1,5 +1,6 @@
 """The road for independent groups: descend, finish and certify, then round."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._core.batch import select, take
+from ..._core.batch import select, short_program, take
 from ..._core.compiling import compiled, compiled_solver, is_concrete
 from ..._core.scenarios import (
     all_at_once,
@@ -114,7 +115,9 @@ def _solve_many(
             return root, root.relaxed
         repeated = repeats(some)
         nodes = rounding.nodes._replace(bound=jnp.where(repeated, jnp.inf, rounding.nodes.bound))
-        whole = round_counts(rounding._replace(nodes=nodes), method, length)
+        # Where few scenarios need the search, a long program for it would not repay its compiling.
+        with contextlib.nullcontext() if layout.pairwise else short_program():
+            whole = round_counts(rounding._replace(nodes=nodes), method, length)
         whole = take(whole, lax.cummax(jnp.where(repeated, 0, jnp.arange(len(repeated)))))
         if layout.pairwise and method.polish:
             relaxed, gap = in_batches(corrected, length, rounding, whole)

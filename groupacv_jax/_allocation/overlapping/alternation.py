@@ -88,7 +88,10 @@ class Alternation(AbstractSolver):
             value, valid = cost, variance <= level * (1 + 4 * rounding)
         else:
             value, valid = variance, cost <= budget * (1 + rounding / 2)
-        return counts, jnp.where(valid & (variance >= 0) & (variance < _NO_RUN), value, jnp.inf)
+        # A tree always runs model 0, and fixed weights can give it any variance.
+        most = jnp.inf if isinstance(self.estimator, AbstractTree) else _NO_RUN
+        valid &= (cost > 0) & (variance >= 0) & (variance < most)
+        return counts, jnp.where(valid, value, jnp.inf)
 
     def _score(self, value: Scalars) -> Scalars:
         """From the variance on the scale of the correlation, or the cost."""

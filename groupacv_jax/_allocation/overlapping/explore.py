@@ -144,7 +144,9 @@ def _shortlist(points: Points, kinks: bool) -> Points:
     copies = alike
     if kinks:
         copies &= same(jnp.sum(counts[:, None] < 0.999 * counts[None], axis=0))
-    merit = points.score + jnp.where(jnp.any(alike, axis=0), _HANDICAP, 0)
+    # The fewer the samples, the more rounding can lose, and the more variety is worth.
+    handicap = _HANDICAP + 0.5 / jnp.maximum(counts[0], 1) ** 2
+    merit = points.score + jnp.where(jnp.any(alike, axis=0), handicap, 0)
     is_copy = jnp.any(copies, axis=0)
     # Along a curved kink a descent may crawl for ever. It has converged if another ends there too.
     agrees = jnp.abs(points.score[:, None] - points.score[None]) < _SAME_SCORE
