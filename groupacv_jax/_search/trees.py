@@ -29,7 +29,7 @@ from .._allocation.request import Method, Request
 from .._allocation.screening import screen
 from .._allocation.status import Status
 from .._core.batch import take
-from .._core.compiling import compiled, compiled_solver
+from .._core.compiling import compiled, compiled_solver, is_concrete
 from .._core.inputs import Numbers, is_traced
 from .._core.scenarios import one_at_a_time
 from .._estimators.trees import GMF, GRD, AbstractTree
@@ -138,43 +138,44 @@ def _search(*arguments: Any) -> _Found:
     return one_at_a_time(_best_of_each, *arguments)
 
 
-def _plans(
+def _plan(
     estimator: AbstractTree,
     request: Request,
     method: Method,
     found: _Found,
-    open_to: Bool[ArrayLike, "algorithms families"],
-    fallback: Bool[ArrayLike, "algorithms families"],
     select_models: Bool[ArrayLike, ""],
+    open_to: Bool[ArrayLike, " families"],
+    fallback: Bool[ArrayLike, " families"],
 ) -> Plan:
-    """Each algorithm's plan: the best of the families that are `open_to` it."""
+    """An algorithm's plan: the best of the families that are `open_to` it."""
     safe, safe_request, _ = screen(*lax.stop_gradient((estimator, request)))
 
-    def best_of(allowed: Array) -> tuple[Points, Points, Array]:
+    def best_of(allowed: Any) -> tuple[Points, Points, Array]:
         best = jnp.argmin(jnp.where(allowed, jnp.minimum(found.whole.score, 1e30), jnp.inf))
         relaxed, whole = (points.take(best[None]) for points in found[:2])
         assert whole.choice is not None
         return relaxed, whole, jnp.maximum(TreeChoice.of(whole.choice).parents[1:, 0], 0)
 
-    def plan(open_to: Array, fallback: Array) -> Plan:
-        relaxed, whole, parents = best_of(open_to)
+    relaxed, whole, parents = best_of(open_to)
+    if isinstance(estimator, GMF):
         # A model that ties with its parent is paid for and has no effect: MFMC's conditions fail.
         counts = relaxed.counts[:, 0]
         broken = jnp.any(counts[1:] <= counts[parents]) | ~(whole.score[0] < INFEASIBLE / 2)
         relaxed, whole, parents = best_of(open_to | (fallback & broken))
-        plant = functools.partial(eqx.tree_at, lambda e: e.parents, replace=parents)
-        solution = conclude(plant(safe), safe_request, method, relaxed, whole).after(found.status)
-        return present(plant(estimator), request, solution, select_models)
-
-    return jax.vmap(plan)(jnp.asarray(open_to), jnp.asarray(fallback))
+    plant = functools.partial(eqx.tree_at, lambda e: e.parents, replace=parents)
+    solution = conclude(plant(safe), safe_request, method, relaxed, whole).after(found.status)
+    return present(plant(estimator), request, solution, select_models)
 
 
-def _unstacked(*arguments: Any) -> list[Plan]:
-    plans = _plans(*arguments)
+_compiled_plan = compiled(_plan, quickly=True)
+
+
+def _plans(shared: tuple, *each: Bool[ArrayLike, "algorithms families"]) -> list[Plan]:
+    """`_plan` for several algorithms, in such a way that it is compiled once."""
+    if is_concrete(shared, each):
+        return [_compiled_plan(*shared, *rows) for rows in zip(*each, strict=True)]  # pyright: ignore
+    plans = jax.vmap(functools.partial(_compiled_plan, *shared))(*each)
     return [jax.tree.map(lambda leaf, k=k: leaf[k], plans) for k in range(len(plans.ok))]
-
-
-_PLANS = compiled(_unstacked, quickly=True)
 
 
 def search_trees(
@@ -233,6 +234,8 @@ def search_trees(
             )
             fallback = fewer & np.array([[has_fallback(name, models)] for name in members])
             estimator = star(members[0], statistic, costs)
-            some = _PLANS(estimator, request, method, found, every | (fewer & flag), fallback, flag)
+            some = _plans(
+                (estimator, request, method, found, flag), every | (fewer & flag), fallback
+            )
             plans.update(zip(members, some, strict=True))
     return plans

@@ -17,6 +17,9 @@ from .study import SLACK, Study, by_group, pilot_of, with_pilot
 _FOR_A_MEAN, _FOR_OTHERS = 20, 40
 #: The share of the budget for a pilot, and for its cheap models, which may turn out to be useless.
 _SHARE, _CHEAP_SHARE = 1 / 3, 0.15
+#: The share for the cheap models in a pilot that grows only to see rare events. Models that are too
+#: dear to fit in it seldom agree well enough on those to repay their runs.
+CHEAP_SHARE_FOR_EVENTS = 0.05
 #: The share for a pilot of up to twice the size that can be fitted, which skewed values need.
 _SHARE_FOR_SKEW = 0.45
 #: The share for a pilot that is only just large enough to fit, and for one that is then discarded.
@@ -127,7 +130,13 @@ def _default_pilot(study: Study, request: StudyRequest, paid: Counts, models: Pa
     return with_pilot(paid, models, max(size, done, least))
 
 
-def largest_pilot(study: Study, request: StudyRequest, paid: Counts, models: Pattern) -> float:
+def largest_pilot(
+    study: Study,
+    request: StudyRequest,
+    paid: Counts,
+    models: Pattern,
+    cheap_share: float = _CHEAP_SHARE,
+) -> float:
     """The most samples that leave later rounds a choice, within the limits and the budget."""
     options, costs, done = study.options, study.costs, pilot_of(paid)[1]
     others = (
@@ -142,7 +151,7 @@ def largest_pilot(study: Study, request: StudyRequest, paid: Counts, models: Pat
     usual = _SHARE * affordable
     if not options.unbiased:
         usual = max(usual, min(2 * (len(models) + SPARE_SAMPLES), _SHARE_FOR_SKEW * affordable))
-    usual = min(usual, _CHEAP_SHARE * request.budget / max(price - costs[0], 1e-300))
+    usual = min(usual, cheap_share * request.budget / max(price - costs[0], 1e-300))
     share = _SHARE_TO_FIT_UNBIASED if options.unbiased else _SHARE_TO_FIT
     left = (request.budget - study.cost_with(with_pilot(paid, models, done))) / price
     size = int(min(most, max(usual, min(fit, share * affordable)), done + _SHARE_TO_FIT * left))

@@ -13,7 +13,13 @@ from .._allocation.plan import Plan
 from .._inference.errors import Fit
 from .inputs import SIZES, Stream
 from .manifest import Counts
-from .pilot import check_pilot_runs, first_round, largest_pilot, widened_pilot
+from .pilot import (
+    CHEAP_SHARE_FOR_EVENTS,
+    check_pilot_runs,
+    first_round,
+    largest_pilot,
+    widened_pilot,
+)
 from .planner import Planner
 from .request import StudyRequest
 from .study import Study, by_group, pilot_of, with_pilot
@@ -163,7 +169,8 @@ class Rounds:
         models, size = pilot_of(study.counts)
         if not size or self._steered or not study.few_events:
             return None
-        larger = int(min((1 + GROWTH) * size, largest_pilot(study, request, study.counts, models)))
+        most = largest_pilot(study, request, study.counts, models, CHEAP_SHARE_FOR_EVENTS)
+        larger = int(min((1 + GROWTH) * size, most))
         if request.target and request.shortfall(self.fit) < np.inf:
             larger = int(min(larger, size * request.shortfall(self.fit)))
         return with_pilot(study.counts, models, larger) if larger > (1 + _SMALL) * size else None
