@@ -33,6 +33,8 @@ HERE = Path(__file__).resolve().parent
 #: The SDP takes about 15 ms a scenario, and the peers' other solvers up to a second.
 SDP_SCENARIOS, SLOW_PEER_SCENARIOS = 100, 10
 BASELINE_SCENARIOS = 100
+#: A first call is timed in this many processes, and the least time counts.
+FIRST_CALL_TRIALS = 3
 MXMCPY = ("GMF", "GRD", "GIS", trees.CASE["algorithm"])
 
 SCALE = {
@@ -181,12 +183,17 @@ def beside_peers(ours: dict[str, dict], scenarios: list, options: argparse.Names
 def first_section(names: list[str], options: argparse.Namespace) -> None:
     beside = ("baseline", "share of the baseline") if options.baseline else ()
     header("first call, five models", "time", "on the clock", "imports before it", *beside)
+    checkouts = [HERE.parent, options.baseline] if options.baseline else [HERE.parent]
     for name in names:
-        report = measure("first_calls", "first_call", name=name)
+        # Taking turns gives both the same share of the machine's slow spells.
+        trials = [
+            [measure("first_calls", "first_call", checkout, name=name) for checkout in checkouts]
+            for _ in range(FIRST_CALL_TRIALS)
+        ]
+        report, *others = (min(each, key=lambda x: x["cpu"]) for each in zip(*trials, strict=True))
         cells = [duration(report[key]) for key in ("cpu", "wall", "imports")]
-        if options.baseline:
-            earlier = measure("first_calls", "first_call", options.baseline, name=name)["cpu"]
-            cells += [duration(earlier), f"{report['cpu'] / earlier:.2f}"]
+        for earlier in others:
+            cells += [duration(earlier["cpu"]), f"{report['cpu'] / earlier['cpu']:.2f}"]
         line(first_calls.LABELS[name], *cells)
 
 
