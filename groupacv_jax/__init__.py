@@ -23,7 +23,7 @@ from ._study import FailedRunError, estimate, per_sample, run_plan, umbridge_mod
 from ._study.sobol import sobol_indices
 from ._sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GIS",

@@ -17,10 +17,8 @@ _SAMPLES = 64
 
 
 def is_wrapped(statistic: Any) -> bool:
-    ours = isinstance(statistic, AbstractDefinition | AbstractStatistic) or (
-        isinstance(statistic, type)
-        and issubclass(statistic, AbstractDefinition | AbstractStatistic)
-    )
+    kind = statistic if isinstance(statistic, type) else type(statistic)
+    ours = issubclass(kind, AbstractDefinition | AbstractStatistic)
     return not ours and callable(getattr(statistic, "from_pilot", None))
 
 
