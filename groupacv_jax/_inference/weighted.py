@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._core.compiling import compiled
 from .._estimators.base import AbstractSampled
+from .._estimators.grouped import MLBLUE
 from .._estimators.groups import Groups
 from .._estimators.weights import Combination
 from .._statistics.base import Moments
@@ -18,11 +19,15 @@ from .tally import Tally, common_origin, merge, places, square, summarise
 
 #: Samples overrule known moments if they show this multiple of the variance, at this significance.
 _REFUTING_RATIO, _REFUTING_LEVEL = 2, 1e-4
+#: Beyond so many numbers in the groups' matrices, independent groups without samples are left out.
+#: Below it they stay, so that all plans of an estimator share one compiled program.
+_MOST_NUMBERS = 10**7
 
 
 class Weights(NamedTuple):
     """An estimator at given counts, on the host."""
 
+    #: A group without samples may be given as empty.
     groups: Groups
     weights: Float[np.ndarray, "blocks rows width"]
     #: What the moments predict.
@@ -37,11 +42,14 @@ def _combine(estimator: AbstractSampled, counts: Array | np.ndarray) -> tuple[Co
 
 
 def weights_of(estimator: AbstractSampled, counts: np.ndarray) -> Weights:
-    real = np.asarray(counts, estimator._dtype)
+    real, groups, layout = np.asarray(counts, estimator._dtype), estimator.groups, estimator._layout
+    numbers = layout.blocks * len(groups) * layout.entries**2
+    if isinstance(estimator, MLBLUE) and numbers > _MOST_NUMBERS:
+        groups = tuple(group if count else () for group, count in zip(groups, real, strict=True))
+        estimator = MLBLUE(estimator.statistic, estimator.costs, filter(None, groups))
+        real = real[real > 0]
     (weights, covariance), moments = jax.device_get(_combine(estimator, real))
-    return Weights(
-        estimator.groups, np.asarray(weights, float), np.asarray(covariance, float), moments
-    )
+    return Weights(groups, np.asarray(weights, float), np.asarray(covariance, float), moments)
 
 
 def weighted_groups(

@@ -28,6 +28,8 @@ _MOST_EXACT = 64
 _PASSES, _POWER = 5, 2
 #: A plan for a bound is accepted within this share below it, or after this many corrections.
 _CLOSE, _CORRECTIONS = 0.02, 8
+#: A fraction of a sample is ignored if it costs at most so many units in the cost's last place.
+_CRUMBS = 16
 
 
 def is_field(statistic: AbstractStatistic) -> bool:
@@ -93,7 +95,7 @@ class _Field:
         self, estimator: MLBLUE, scales: np.ndarray, largest: bool, options: dict[str, Any]
     ) -> None:
         self._estimator, self._scales, self._options = estimator, scales, options
-        self.largest = largest
+        self.largest, self._prices = largest, estimator._holds @ np.asarray(estimator.costs)
         blocks, layout = np.asarray(estimator.statistic._blocks().first), estimator._layout
         self._variance = np.maximum(blocks[:, 0, 0], 0).astype(float)
         correlation = standardise(np.moveaxis(blocks, 0, -1), 1, np).correlation
@@ -146,7 +148,10 @@ class _Field:
         It takes only the groups in use and compiles nothing, unlike the estimator's own method.
         """
         counts, layout = np.asarray(counts, float), self._estimator._layout
-        used = {self._estimator.groups[k]: counts[k] for k in np.flatnonzero(counts > 0)}
+        # What rounding leaves of a budget that is spent may be spread over all the groups.
+        spent = counts * self._prices
+        matters = (counts >= 1) | (spent > _CRUMBS * tolerances(layout.dtype).eps * spent.sum())
+        used = {self._estimator.groups[k]: counts[k] for k in np.flatnonzero(matters)}
         rows = np.hstack([count**0.5 * self._whitener(group) for group, count in used.items()])
         unknown = {model for group in used for model in group} - set(layout.known)
         # With model 0 last, the last pivot is the information that is left for it.
