@@ -22,6 +22,8 @@ theme:
 markdown_extensions:
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
+  # A numbered list goes on counting after a block of code.
+  - sane_lists
   - toc: {permalink: true, toc_depth: 3}
 
 plugins:

@@ -1,6 +1,7 @@
 """Adds each notebook to the site, as a page with its stored output."""
 
 import base64
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -35,12 +36,17 @@ def _paragraphs(notebook: Path, pictures: dict[str, bytes]) -> Iterator[str]:
             yield source.replace("](../docs/", "](../")
         else:
             yield f"```python\n{source}\n```"
-        for output in cell.get("outputs", []):
-            data = output.get("data", {})
-            if "image/png" in data:
-                name = f"{notebook.stem}-{len(pictures) + 1}.png"
-                pictures[name] = base64.b64decode("".join(data["image/png"]))
-                yield f"![The picture that the code above draws]({name})"
+        # A slow cell's printing is stored in pieces.
+        for drawn, outputs in itertools.groupby(cell.get("outputs", []), _is_picture):
+            if drawn:
+                for output in outputs:
+                    name = f"{notebook.stem}-{len(pictures) + 1}.png"
+                    pictures[name] = base64.b64decode("".join(output["data"]["image/png"]))
+                    yield f"![The picture that the code above draws]({name})"
             else:
-                text = "".join(output.get("text") or data.get("text/plain", ""))
+                text = "".join("".join(x.get("text") or x["data"]["text/plain"]) for x in outputs)
                 yield f"```text\n{text.rstrip()}\n```"
+
+
+def _is_picture(output: dict[str, Any]) -> bool:
+    return "image/png" in output.get("data", {})
