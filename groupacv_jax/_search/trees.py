@@ -161,7 +161,7 @@ def _plan(
         # A model that ties with its parent is paid for and has no effect: MFMC's conditions fail.
         counts = relaxed.counts[:, 0]
         broken = jnp.any(counts[1:] <= counts[parents]) | ~(whole.score[0] < INFEASIBLE / 2)
-        relaxed, whole, parents = best_of(open_to | (fallback & broken))
+        relaxed, whole, parents = best_of(jnp.logical_or(open_to, fallback & broken))
     plant = functools.partial(eqx.tree_at, lambda e: e.parents, replace=parents)
     solution = conclude(plant(safe), safe_request, method, relaxed, whole).after(found.status)
     return present(plant(estimator), request, solution, select_models)
