@@ -106,10 +106,16 @@ def test_both_solvers_for_shared_samples_agree(covariance, costs, hundredths, pa
 )
 def test_both_families_agree_on_independent_groups(covariance, costs, hundredths):
     statistic, groups, budget = gacv.Mean(covariance), gacv.saob_groups(3, 2), hundredths / 100
-    convex = gacv.allocate(gacv.MLBLUE(statistic, costs, groups), budget=budget)
+    estimator = gacv.MLBLUE(statistic, costs, groups)
+    convex = gacv.allocate(estimator, budget=budget)
     general = gacv.allocate(gacv.GroupACV(statistic, costs, groups, [[0], [1], [2]]), budget=budget)
     check(general, budget)
-    assert convex.ok and convex.lower_bound <= general.relaxed_variance * (1 + 1e-9)
+    # Relaxed counts may fall just short of one run of model 0, which the bound assumes. Scaled up
+    # to that run, they are a plan for a budget that is larger by the same factor.
+    runs = min(1.0, float(general.relaxed_counts[0]))
+    assert convex.ok and runs >= 1 - 1e-6
+    bound = gacv.allocate(estimator, budget=budget / runs).lower_bound
+    assert bound <= general.relaxed_variance * runs * (1 + 1e-9)
     np.testing.assert_allclose(general.variance, convex.variance, rtol=0.005)
     np.testing.assert_allclose(general.relaxed_variance, convex.relaxed_variance, rtol=0.005)
 

@@ -82,9 +82,11 @@ def test_containments_hold_and_nothing_beats_the_floor(covariance, costs, wealth
         assert not select or plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
         if name in ("acvmf", "acvkl"):
             assert np.all(np.diff([n for n in plan.counts.tolist() if n]) >= 0)
-        # With duplicate models the variance is what is left after terms like model 0's cancel.
-        stated = plan.estimator.variance(plan.counts)
-        np.testing.assert_allclose(stated, plan.variance, rtol=1e-10, atol=1e-15 * covariance[0, 0])
+        # With duplicate models the terms of βᵀCβ cancel, and leave their rounding errors.
+        stated, weights = plan.estimator.variance(plan.counts), plan.estimator.weights(plan.counts)
+        terms = np.abs(weights) @ np.abs(plan.estimator.covariance(plan.counts)) @ np.abs(weights)
+        rounding = 1e-15 * max(terms, covariance[0, 0])
+        np.testing.assert_allclose(stated, plan.variance, rtol=1e-10, atol=rounding)
     for name in TREE_ALGORITHMS:
         assert variance[name, True] <= variance[name, False]
     for chain, select in itertools.product(CONTAINMENTS, (False, True)):
