@@ -1,6 +1,6 @@
 """What the names of columns and models say, and finding the one that a user means."""
 
-import os
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -131,8 +131,13 @@ def model_names(labels: list[str], outputs: int) -> tuple[str, ...]:
     """A name for each model: with several outputs, what its columns' names begin with."""
     if outputs > 1 and not made_up(labels):
         blocks = [labels[i : i + outputs] for i in range(0, len(labels), outputs)]
-        stems = [os.path.commonprefix(block) for block in blocks]  # noqa: RUF071
-        stems = [stem.removesuffix("(output ").rstrip(" _-.:([") for stem in stems]
+        stems = [_stem(block).removesuffix("(output ").rstrip(" _-.:([") for block in blocks]
         if all(stems) and len(set(stems)) == len(stems):
             return tuple(stems)
     return distinct(labels[::outputs])
+
+
+def _stem(labels: Sequence[str]) -> str:
+    """What all the labels begin with."""
+    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*labels, strict=False))
+    return "".join(letters[0] for letters in shared)
