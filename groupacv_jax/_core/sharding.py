@@ -9,6 +9,7 @@ import jax
 from jax.sharding import PartitionSpec
 
 from .inputs import is_traced
+from .varying import without_marks
 
 
 def _traced_types(tree: Any) -> list[Any]:
@@ -20,9 +21,13 @@ def within_mesh(function: Callable[..., Any], arguments: Any, automatic: bool) -
 
     Unless `automatic`, it sees how its arguments are sharded, so that it can work `by_shard`.
     """
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return without_marks(lambda *plain: _explicitly(function, plain, automatic), arguments)
+    return _explicitly(function, arguments, automatic)
+
+
+def _explicitly(function: Callable[..., Any], arguments: Any, automatic: bool) -> Any:
     mesh = jax.sharding.get_abstract_mesh()
-    if mesh.manual_axes:
-        return _unchecked(function, arguments, PartitionSpec(), set())
     if mesh.empty:
         meshes = (one.sharding.mesh for one in _traced_types(arguments))
         mesh = next((one for one in meshes if not one.empty), mesh)
@@ -32,7 +37,9 @@ def within_mesh(function: Callable[..., Any], arguments: Any, automatic: bool) -
     with jax.sharding.use_abstract_mesh(mesh):
         if not automatic:
             return function(*arguments)
-        transform = functools.partial(jax.sharding.auto_axes, out_sharding=PartitionSpec())
+        transform = functools.partial(
+            jax.sharding.auto_axes, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
+        )
         return _on_arrays(transform, function, arguments)
 
 
@@ -42,20 +49,15 @@ def by_shard(function: Callable[[Any], Any], scenarios: Any, axes: Any) -> Any:
         return function(scenarios)
     spec = PartitionSpec(axes)
     scenarios = jax.tree.map(lambda x: jax.sharding.reshard(x, spec), scenarios)
-    return _unchecked(function, (scenarios,), spec, None)
+    # The checks would need a loop's first state to vary between devices as its last does.
+    transform = functools.partial(jax.shard_map, in_specs=spec, out_specs=spec, check_vma=False)
+    return _on_arrays(transform, function, (scenarios,))
 
 
 def batch_axes(arrays: list[Any]) -> Any:
     """The mesh axes over which the first axis of these arrays is explicitly sharded, if any."""
     specs = (jax.typeof(array).sharding.spec for array in arrays)
     return next((spec[0] for spec in specs if len(spec) and spec[0] is not None), None)
-
-
-def _unchecked(function: Callable[..., Any], arguments: Any, spec: Any, axes: Any) -> Any:
-    """`shard_map` without its checks, which need a loop's first state to vary as its last does."""
-    options = {} if axes is None else {"axis_names": axes}
-    options |= {"in_specs": spec, "out_specs": spec, "check_vma": False}
-    return _on_arrays(functools.partial(jax.shard_map, **options), function, arguments)
 
 
 def _on_arrays(transform: Callable, function: Callable[..., Any], arguments: Any) -> Any:

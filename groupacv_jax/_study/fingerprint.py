@@ -29,7 +29,10 @@ _OUTSIDE = {
     "loadtxt", "memmap", "open", "open_memmap", "tree_deserialise_leaves", "vars",
 }  # fmt: skip
 #: The special members of a class that are not followed, since they give no value of a model.
-_SKIPPED = {"__delattr__", "__eq__", "__hash__", "__repr__", "__setattr__", "_abc_impl"}
+_SKIPPED = {
+    "__annotate__", "__annotate_func__", "__delattr__", "__eq__", "__hash__", "__repr__",
+    "__setattr__", "_abc_impl",
+}  # fmt: skip
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 #: Beyond so many objects, the function has led into some large library.
 _MOST_OBJECTS = 100_000

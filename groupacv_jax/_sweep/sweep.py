@@ -70,7 +70,7 @@ def sweep(
         # that under `grad` or `vmap`, where `fn` may hold a tracer although `batched` has none.
         if not jax.sharding.get_abstract_mesh().empty:
             with contextlib.suppress(ValueError):
-                stack.enter_context(jax.set_mesh(None))
+                stack.enter_context(jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())))
         return _outside(fn, batched, chunk_size, client, progress)
 
 

@@ -41,6 +41,31 @@ for best in (independent, tree):
     check(jax.jit(jax.vmap(best))(*sharded))
     mapped = jax.shard_map(jax.vmap(best), mesh=mesh, in_specs=spec, out_specs=spec)
     check(jax.jit(mapped)(*sharded))
+
+
+def total(covariances, costs, budget):
+    def least(covariance, costs):
+        estimator = gacv.MLBLUE(gacv.Mean(covariance), costs)
+        return gacv.allocate(estimator, budget=budget, integer=False).variance
+
+    return jax.lax.psum(jax.vmap(least)(covariances, costs).sum(), "scenarios")
+
+
+# The derivative by each device's own costs, and by a budget that they share.
+specs = {"in_specs": (spec, spec, PartitionSpec()), "out_specs": PartitionSpec()}
+slopes = jax.value_and_grad(jax.shard_map(total, mesh=mesh, **specs), (1, 2))
+with jax.set_mesh(mesh):
+    value, (by_costs, by_budget) = jax.jit(slopes)(*sharded, 100.0)
+np.testing.assert_allclose(value, optimum.sum(), rtol=1e-7)
+np.testing.assert_allclose(by_budget, -optimum.sum() / 100, rtol=1e-5)
+by_cheap = rho * np.sqrt(optimum / cheap / 100)
+np.testing.assert_allclose(np.asarray(by_costs)[:, 1], by_cheap, rtol=1e-4)
+
+# A mesh with a further axis, which is left to JAX.
+with jax.set_mesh(jax.make_mesh((2, 1), ("scenarios", "other"))):
+    mapped = jax.shard_map(jax.vmap(tree), in_specs=spec, out_specs=spec, axis_names={"scenarios"})
+    check(jax.jit(mapped)(*jax.device_put((covariances, costs), spec)))
+
 with jax.set_mesh(mesh):
     check(jax.jit(jax.vmap(lambda *scenario: tree(*scenario)))(*sharded))
     check(gacv.sweep(tree, *sharded, chunk_size=2), spread=False)
