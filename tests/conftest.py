@@ -48,3 +48,12 @@ def long_programs(request):
     """Without optimisations a batch's sums are not written out, but for the marked tests."""
     with short_program(False) if "as_in_a_sweep" in request.keywords else contextlib.nullcontext():
         yield
+
+
+@pytest.fixture
+def jax_events():
+    """The names of the steps that JAX times during a test, such as compiling."""
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    yield events
+    jax.monitoring.clear_event_listeners()

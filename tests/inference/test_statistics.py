@@ -165,19 +165,11 @@ def test_a_result_is_a_pytree_that_keeps_its_intervals():
     assert repr(passed) == repr(result) and repr(result).startswith("0.5 quantile: ")
 
 
-def test_another_table_compiles_nothing():
+def test_another_table_compiles_nothing(jax_events):
     statistics = [gacv.Mean, FUNCTIONAL, *(make(lambda t: t) for make in BUILT_IN.values())]
     for statistic in statistics:
         gacv.combine(TABLE, statistic)
-    events = []
-
-    def listener(event, seconds, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        for statistic in statistics:
-            gacv.combine(TABLE[7:1500], statistic)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert not [event for event in events if "backend_compile" in event]
+    jax_events.clear()
+    for statistic in statistics:
+        gacv.combine(TABLE[7:1500], statistic)
+    assert not [event for event in jax_events if "backend_compile" in event]

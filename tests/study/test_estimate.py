@@ -211,17 +211,10 @@ def test_a_second_study_compiles_nothing(problem, run):
 
     models = [jitted(model) for model in problem.models]
     run(models)
-    compiles = []
-
-    def listener(event, seconds, **_):
-        compiles.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        run(models, seed=5, budget=57.0, costs=[1.0, 0.11, 0.012])
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert not [event for event in compiles if "compile" in event]
+    assert any("compile" in event for event in jax_events)
+    jax_events.clear()
+    run(models, seed=5, budget=57.0, costs=[1.0, 0.11, 0.012])
+    assert not [event for event in jax_events if "compile" in event]
     assert set(shapes) <= {1, 16, 256, 4096}
 
 
