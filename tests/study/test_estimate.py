@@ -203,7 +203,7 @@ def test_the_variance_alone(problem, run):
     assert np.mean(errors**2) < problem.W[0, 0] / 60 / 5
 
 
-def test_a_second_study_compiles_nothing(problem, run):
+def test_a_second_study_compiles_nothing(problem, run, jax_events):
     shapes = []
 
     def jitted(model):
