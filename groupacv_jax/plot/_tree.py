@@ -74,6 +74,8 @@ def recursion_tree(
             textcoords=boxes[model].get_bbox_patch(),
             arrowprops={"arrowstyle": "-|>", "color": GREY, "shrinkB": 4},
             annotation_clip=False,
+            # The boxes have no place until they are drawn, which would mislead the layout.
+            in_layout=False,
             zorder=4,
         )
     ax.set(xlim=(-0.5, depth - 0.5), ylim=(rows - 0.5, -0.5), xticks=range(int(depth)), yticks=[])
