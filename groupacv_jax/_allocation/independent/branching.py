@@ -24,6 +24,8 @@ _NEAR = 2e-3
 _AMPLE = 20
 #: A model's runs are decided before its group if they matter this much as the group does.
 _RUNS_FIRST = 0.05
+#: More than the logarithms of any two positive numbers differ by.
+_IN_USE_FIRST = 1500
 
 
 class Node(NamedTuple):
@@ -138,9 +140,10 @@ def working_set(
     is_open = limits.upper > limits.lower
     dearness = jnp.where((holds > 0) & is_open[None], costs[None], jnp.inf)
     cheapest = jnp.any(jax.vmap(first_highest)(-dearness), axis=0)
-    merit = jnp.where(
-        cheapest | (node.counts > limits.lower), jnp.inf, jnp.where(is_open, x * costs, -1)
-    )
+    # Groups in use come first, but where models nearly repeat there can be more of them than fit.
+    spend = jnp.log(jnp.maximum(x * costs, jnp.finfo(x.dtype).tiny))
+    merit = jnp.where(node.counts > limits.lower, spend + _IN_USE_FIRST, spend)
+    merit = jnp.where(cheapest, jnp.inf, jnp.where(is_open, merit, -jnp.inf))
     index = lax.top_k(merit.T, working_size(problem))[1].T
 
     def chosen(array: Array) -> Array:

@@ -185,6 +185,18 @@ def test_a_duplicate_counts_only_once_it_has_run_with_its_twin():
     np.testing.assert_allclose(plan.variance, 1 / 9900, rtol=2e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("finest", [1e-5, 1e-7])
+def test_many_models_that_nearly_repeat_get_whole_plans_near_the_bound(finest):
+    # Their relaxed plans leave traces in more groups than the rounding chooses among.
+    rng, costs = np.random.default_rng(0), np.geomspace(1, 1e-4, 11)
+    for _ in range(5):
+        errors = rng.normal(size=(11, 22)) * np.geomspace(finest, 0.5, 11)[:, None]
+        factor = rng.normal(size=(1, 22)) + np.cumsum(errors, axis=0)
+        plan = gacv.allocate(gacv.MLBLUE(gacv.Mean(factor @ factor.T), costs), budget=10.0)
+        assert plan.cost <= 10 and plan.variance <= plan.lower_bound * 1.01
+
+
 def test_a_constant_model_0_needs_one_run():
     covariance = np.diag([0.0, 1, 1])
     assert plan_for(covariance, target_variance=1e-9).evaluations.tolist() == [1, 0, 0]
