@@ -15,12 +15,13 @@ Codes = Int[np.ndarray, " samples"]
 MOST_MODELS = 62
 #: Rarer patterns of holes are used in part, which bounds the work for any table.
 MOST_PATTERNS = 256
-_CHUNK_CELLS = 2**19
+#: A piece of a table has this many values, but rows enough that merging its sums costs little.
+_CHUNK_CELLS, _LEAST_ROWS = 2**19, 16
 
 
 def chunks(table: Table) -> Iterator[tuple[int, Table]]:
     """The table in double precision, a piece at a time, with each piece's first row."""
-    rows = max(_CHUNK_CELLS // table[0].size, 1)
+    rows = max(_CHUNK_CELLS // table[0].size, _LEAST_ROWS)
     for start in range(0, len(table), rows):
         yield start, np.asarray(table[start : start + rows], float)
 

@@ -34,6 +34,16 @@ def square(matrix: np.ndarray, at: np.ndarray) -> np.ndarray:
     return matrix[..., at[:, None], at]
 
 
+def _scatter(
+    centred: Float[np.ndarray, "samples blocks numbers"],
+) -> Float[np.ndarray, "blocks numbers numbers"]:
+    samples, blocks, numbers = centred.shape
+    # A matrix product has a fixed price for each block, which is most of the work for a field.
+    if blocks > samples and numbers <= 5:
+        return np.einsum("sbi,sbj->bij", centred, centred)
+    return centred.transpose(1, 2, 0) @ centred.swapaxes(0, 1)
+
+
 class Tally(NamedTuple):
     """Samples on which the same models ran. Their numbers go by model, then by term and entry."""
 
@@ -56,8 +66,7 @@ class Tally(NamedTuple):
         rows = features.reshape(samples, count, targets // width, width, terms)
         rows = rows.transpose(0, 2, 1, 4, 3).reshape(samples, targets // width, -1)
         mean = exact_mean(rows)
-        centred = (rows - mean).swapaxes(0, 1)
-        tally = cls(models, width, samples, mean, centred.swapaxes(1, 2) @ centred, rows)
+        tally = cls(models, width, samples, mean, _scatter(rows - mean), rows)
         return tally._replace(rows=rows[: tally._room].copy())
 
     @property

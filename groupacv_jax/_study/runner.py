@@ -155,19 +155,17 @@ class Runner:
         finally:
             self._keeping = before
 
-    @property
-    def _sample_bytes(self) -> int:
-        """The bytes of all models' values on one sample."""
-        return 8 * len(self._names) * math.prod(self.shape or ())
+    def _sample_bytes(self, models: int) -> int:
+        """The bytes of so many models' values on one sample."""
+        return 8 * models * math.prod(self.shape or ())
 
-    @property
-    def _chunk_size(self) -> int:
-        sizes = (n for n in SIZES if n == 1 or n * self._sample_bytes <= _CHUNK_BYTES)
+    def _chunk_size(self, models: int) -> int:
+        sizes = (n for n in SIZES if n == 1 or n * self._sample_bytes(models) <= _CHUNK_BYTES)
         return min(max(sizes), self.sampler.page_size)
 
     def largest_batch(self, model: int, cost: float, whole: float) -> int:
         share = self._shares[model] * whole / cost
-        return min(self._batch_size or int(max(min(share, 2**30), 1)), self._chunk_size)
+        return min(self._batch_size or int(max(min(share, 2**30), 1)), self._chunk_size(1))
 
     def run(
         self, ranges: Mapping[Stream, range], costs: np.ndarray | None, whole: float, sink: Sink
@@ -182,12 +180,12 @@ class Runner:
         price = {stream: each[list(stream.models)].sum() for stream in ranges}
         # Workers finish together if the long runs start first.
         models = np.argsort(-each, kind="stable").tolist()
-        step = self._chunk_size
 
         def chunks() -> Iterator[tuple[SampleChunk, Iterator[_Task]]]:
             for stream in sorted(ranges, key=lambda stream: (-price[stream], stream)):
                 start, stop = ranges[stream].start, ranges[stream].stop
                 largest = {model: sizes[model] for model in models if model in stream.models}
+                step = self._chunk_size(len(stream.models))
                 for edge in range(start - start % step, stop if start < stop else 0, step):
                     chunk = self._open(stream, max(edge, start), min(edge + step, stop))
                     yield chunk, self._tasks(chunk, largest)
@@ -216,7 +214,10 @@ class Runner:
         close: Callable[[SampleChunk], None],
     ) -> None:
         waiting: collections.deque[SampleChunk] = collections.deque()
-        chunk_bytes = self._chunk_size * (self.sampler.sample_bytes + self._sample_bytes)
+        chunk_bytes = max(
+            self._chunk_size(models) * (self.sampler.sample_bytes + self._sample_bytes(models))
+            for models in range(1, len(self._names) + 1)
+        )
         room = min(max(_MOST_BYTES // chunk_bytes, _LEAST_CHUNKS), _MOST_CHUNKS)
 
         def collect(wait: bool) -> None:
