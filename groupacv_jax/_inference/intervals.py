@@ -36,9 +36,11 @@ def interval(
     if asymmetry is None:
         return value - t * error, value + t * error
     skew, indicator, (least, most, unseen, curve), runs = asymmetry
-    shift = t * (skew if curve is None else 0) / 2
-    sides = (np.sqrt(1 + shift**2) + sign * shift for sign in (-1, 1))
-    down, up = (t * error * np.maximum(side, ~indicator) for side in sides)
+    skew = skew if curve is None else np.zeros_like(skew)
+    down, up = (
+        t * error * np.maximum(_stretch(t * np.maximum(slope, _steepest(error, room))), ~indicator)
+        for slope, room in ((-skew, value - least), (skew, most - value))
+    )
     if curve is None:
         inside = np.clip(value, least, most)
         low, high = value - down, inside + up
@@ -56,6 +58,20 @@ def interval(
         np.where(bounded & (unseen < 0), most, high),
     )
     return np.clip(low, least, most), np.clip(high, least, most)
+
+
+def _stretch(slope: Targets) -> Targets:
+    """A side's length over Student's, if the variance grows by this share along Student's side."""
+    return np.sqrt(1 + slope**2 / 4) + slope / 2
+
+
+def _steepest(error: Targets, room: Targets) -> Targets:
+    """The lowest slope of the variance, at which it vanishes just at the end of the range.
+
+    A proportion's variance falls no faster, so a steeper slope is the noise of a few events.
+    """
+    bounded = np.isfinite(room) & (room > 0)
+    return np.where(bounded, -error / np.where(bounded, room, 1), -np.inf)
 
 
 def _along(curve: Float[np.ndarray, "targets 2 points"], error: Targets) -> Targets:

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.intervals import Row, plain_squared_error, run, wilson_width
+import groupacv_jax as gacv
+from benchmarks.intervals import ENSEMBLES, Row, cases, plain_squared_error, run, wilson_width
 
 
 def assert_held(held):
@@ -23,6 +24,16 @@ def test_rare_events_are_held_by_intervals_that_are_not_merely_wide(ensemble, wi
     outcome = run(Row(ensemble, "mean", (200, 5000, 10_000)), 120)
     assert_held(outcome.held)
     assert np.median(outcome.widths) <= widest * wilson_width(200, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_few_events_do_not_rule_out_more_small_probabilities_than_a_proportion_would():
+    statistic = cases("wave")["probability 0.02"].statistic
+    for seed in range(60):
+        result = gacv.combine(ENSEMBLES["wave"].table((60, 300, 900, 2000, 2000), seed), statistic)
+        low, _ = result.interval()
+        # The variance at the lower end is at least in proportion to the probability.
+        assert (result.value - low) ** 2 * result.value >= 1.95**2 * result.standard_error**2 * low
 
 
 def test_every_statistic_is_held_and_beats_monte_carlo():
