@@ -8,96 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.errors import InputError, OnlyInPython
 from .._core.inputs import Numbers, Precision, float_type, read_integer, read_numbers
 from .base import (
     AbstractStatistic,
     Blocks,
     Known,
     Layout,
-    count_models,
     dense,
     known_entries,
     known_or_nan,
     known_table,
     read_known,
 )
-from .checks import Fault, check_covariance, check_square, repair
+from .checks import Fault, check_covariance, repair
 from .definition import AbstractDefinition, default_shape
+from .fourth_moments import (
+    few_outputs,
+    joint_moments,
+    pair_term,
+    product_rows,
+    read_moments,
+    triangle,
+    varies_without_variance,
+)
 from .mean import MeanDefinition
 from .observed import Fitted, Observed, namespace
 from .pilot import labelled, products, read_pilot
-
-#: The moments of a covariance matrix are dense, and grow as the fourth power of the outputs.
-MOST_OUTPUTS = 64
-
-
-def _triangle(outputs: int) -> int:
-    return outputs * (outputs + 1) // 2
-
-
-def _few(outputs: int) -> int:
-    if outputs > MOST_OUTPUTS:
-        raise InputError(
-            "The variance of several outputs is their whole covariance matrix, and {outputs} "
-            "outputs are more than the {most} that it allows. For the spread of each output, use "
-            "{instead}.",
-            instead=OnlyInPython("StandardDeviation()", "--statistic sd"),
-            outputs=outputs,
-            most=MOST_OUTPUTS,
-        )
-    return outputs
-
-
-def _pairs(models: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of W, the two rows of the covariance whose product it describes."""
-    first_row = outputs * np.arange(models)[:, None]
-    a, b = np.tril_indices(outputs)
-    return (first_row + a).ravel(), (first_row + b).ravel()
-
-
-def _pair_term(covariance: Array, outputs: int) -> Float[Array, "products products"]:
-    """C_ac C_bd + C_ad C_bc, which multiplies P(P−1)/(N(N−1)M(M−1)) in Cov(S_ab, S_cd)."""
-    a, b = _pairs(len(covariance) // outputs, outputs)
-    C = covariance
-    return C[a][:, a] * C[b][:, b] + C[a][:, b] * C[b][:, a]
-
-
-def _varies_without_variance(covariance: Any, W: Any, outputs: int) -> Any:
-    a, b = _pairs(len(covariance) // outputs, outputs)
-    constant = covariance.diagonal() == 0
-    return (constant[a] | constant[b]) & (W.diagonal() > 0)
-
-
-def _joint(covariance: Any, W: Any, B: Any, outputs: int) -> Any:
-    """[[Σ, B], [Bᵀ, W]], reordered so that each model's means and variances are adjacent."""
-    xp = np if all(isinstance(block, np.ndarray) for block in (covariance, W, B)) else jnp
-    models = len(covariance) // outputs
-    means = np.arange(len(covariance)).reshape(models, -1)
-    variances = len(covariance) + np.arange(len(W)).reshape(models, -1)
-    order = np.hstack([means, variances]).ravel()
-    return xp.block([[covariance, B], [B.T, W]])[order][:, order]
-
-
-def _read_moments(covariance: Numbers, W: Numbers, outputs: int, dtype: Any) -> tuple[Any, Any]:
-    second = read_numbers("covariance", covariance, dtype)
-    check_square("covariance", second)
-    size = count_models("covariance", len(second), outputs) * _triangle(outputs)
-    check_covariance("covariance", second, outputs)
-    fourth = read_numbers("W", W, dtype)
-    if fourth.shape != (size, size):
-        raise ValueError(
-            f"W has shape {fourth.shape}, but this covariance with outputs={outputs} needs "
-            f"{(size, size)}: a row for each product of two of a model's outputs, model by model."
-        )
-    check_covariance("W", fourth, _triangle(outputs))
-    if isinstance(second, np.ndarray) and isinstance(fourth, np.ndarray):
-        for row in np.flatnonzero(_varies_without_variance(second, fourth, outputs))[:1]:
-            raise ValueError(
-                f"W[{row}, {row}] is positive for an output whose variance is zero. No "
-                "distribution has such moments. Compute both from the same samples."
-            )
-    return second, fourth
 
 
 class _AbstractSecondOrder(AbstractStatistic):
@@ -119,7 +55,7 @@ class _AbstractSecondOrder(AbstractStatistic):
         return Layout(models, self.covariance.dtype, width=width, pairwise=True, known=known)
 
     def _one_block(self, first: Array, second: Array, values: Array, fault: Array) -> Blocks:
-        impossible = jnp.any(_varies_without_variance(self.covariance, self.W, self.outputs))
+        impossible = jnp.any(varies_without_variance(self.covariance, self.W, self.outputs))
         fault = jnp.where(impossible & (fault == 0), np.int32(Fault.INDEFINITE), fault)
         return Blocks(first[None], second[None], values.reshape(1, -1), fault)
 
@@ -163,7 +99,7 @@ class Variance(_AbstractSecondOrder):
     ) -> None:
         dtype = float_type(precision)
         self.outputs = read_integer("outputs", outputs, 1)
-        second, fourth = _read_moments(covariance, W, self.outputs, dtype)
+        second, fourth = read_moments(covariance, W, self.outputs, dtype)
         self.covariance, self.W = jnp.asarray(second), jnp.asarray(fourth)
         layout = len(second) // self.outputs, self.outputs, dtype
         read_known("known_means", known_means, *layout)
@@ -191,7 +127,7 @@ class Variance(_AbstractSecondOrder):
             gacv.Variance.from_pilot(pilot)
             ```
         """
-        pilot = read_pilot(values, high_fidelity, precision, lambda q: _triangle(_few(q)))
+        pilot = read_pilot(values, high_fidelity, precision, lambda q: triangle(few_outputs(q)))
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
         covariance, apart = pilot.covariance(centred)
         W, more = pilot.covariance(pilot.centred(products(centred)))
@@ -200,13 +136,13 @@ class Variance(_AbstractSecondOrder):
 
     @property
     def _layout(self) -> Layout:
-        width = _triangle(self.outputs)
+        width = triangle(self.outputs)
         return self._laid_out(width, known_entries(self.known_variances, width, range(width)))
 
     def _blocks(self) -> Blocks:
         covariance, fault = repair(self.covariance, self.outputs)
         values = known_table(self.known_variances, self.num_models, self.width, self.dtype)
-        return self._one_block(self.W, _pair_term(covariance, self.outputs), values, fault)
+        return self._one_block(self.W, pair_term(covariance, self.outputs), values, fault)
 
 
 class MeanAndVariance(_AbstractSecondOrder):
@@ -251,7 +187,7 @@ class MeanAndVariance(_AbstractSecondOrder):
     ) -> None:
         dtype = float_type(precision)
         self.outputs = read_integer("outputs", outputs, 1)
-        second, fourth = _read_moments(covariance, W, self.outputs, dtype)
+        second, fourth = read_moments(covariance, W, self.outputs, dtype)
         third = read_numbers("B", B, dtype)
         if third.shape != (len(second), len(fourth)):
             raise ValueError(
@@ -260,8 +196,8 @@ class MeanAndVariance(_AbstractSecondOrder):
             )
         check_covariance(
             "The joint matrix [[covariance, B], [Bᵀ, W]] (is B transposed?)",
-            _joint(second, fourth, third, self.outputs),
-            self.outputs + _triangle(self.outputs),
+            joint_moments(second, fourth, third, self.outputs),
+            self.outputs + triangle(self.outputs),
         )
         self.covariance, self.W, self.B = map(jnp.asarray, (second, fourth, third))
         layout = len(second) // self.outputs, self.outputs, dtype
@@ -290,7 +226,7 @@ class MeanAndVariance(_AbstractSecondOrder):
             gacv.MeanAndVariance.from_pilot(pilot)
             ```
         """
-        pilot = read_pilot(values, high_fidelity, precision, lambda q: q + _triangle(_few(q)))
+        pilot = read_pilot(values, high_fidelity, precision, lambda q: q + triangle(few_outputs(q)))
         centred, known = pilot.centred(), pilot.known(known_means, known_variances)
         features = namespace(centred).concatenate([centred, pilot.centred(products(centred))], 2)
         joint, apart = pilot.covariance(features)
@@ -305,7 +241,7 @@ class MeanAndVariance(_AbstractSecondOrder):
 
     @property
     def _layout(self) -> Layout:
-        q, width = self.outputs, self.outputs + _triangle(self.outputs)
+        q, width = self.outputs, self.outputs + triangle(self.outputs)
         known = known_entries(self.known_means, width, range(q))
         known += known_entries(self.known_variances, width, range(q, width))
         return self._laid_out(width, tuple(sorted(known)))
@@ -314,10 +250,10 @@ class MeanAndVariance(_AbstractSecondOrder):
         q, models = self.outputs, self.num_models
         covariance, fault = repair(self.covariance, q)
         means = known_table(self.known_means, models, q, self.dtype)
-        variances = known_table(self.known_variances, models, _triangle(q), self.dtype)
+        variances = known_table(self.known_variances, models, triangle(q), self.dtype)
         return self._one_block(
-            _joint(self.covariance, self.W, self.B, q),
-            _joint(0 * covariance, _pair_term(covariance, q), jnp.zeros_like(self.B), q),
+            joint_moments(self.covariance, self.W, self.B, q),
+            joint_moments(0 * covariance, pair_term(covariance, q), jnp.zeros_like(self.B), q),
             jnp.hstack([means, variances]),
             fault,
         )
@@ -336,12 +272,12 @@ class VarianceDefinition(AbstractDefinition):
         return "Variance"
 
     def for_outputs(self, shape: tuple[int, ...]) -> Self:
-        _few(int(np.prod(shape)))
+        few_outputs(int(np.prod(shape)))
         return super().for_outputs(shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return default_shape(_triangle(self.outputs))
+        return default_shape(triangle(self.outputs))
 
     @property
     def bounds(self) -> tuple[Any, Any]:
@@ -372,15 +308,15 @@ class VarianceDefinition(AbstractDefinition):
         with jax.enable_x64(True):
             read_known("known_means", known_means, models, self.outputs, float)
             known = read_known("known_variances", known_variances, models, self.outputs, float)
-        return known_or_nan(known, models, _triangle(self.outputs))
+        return known_or_nan(known, models, triangle(self.outputs))
 
     def holding(self, first: np.ndarray, factors: np.ndarray | None, **options: Any) -> Any:
         assert factors is not None
         del options["separable"]
         W, q = dense(first, 1), self.outputs
-        squares = np.equal(*_pairs(len(W) // self.targets, q))
+        squares = np.equal(*product_rows(len(W) // self.targets, q))
         covariance = dense(factors, 1)[squares][:, squares]
-        possible = ~_varies_without_variance(covariance, W, q)
+        possible = ~varies_without_variance(covariance, W, q)
         return Variance(covariance, W * np.outer(possible, possible), q, **options)
 
 
@@ -399,7 +335,7 @@ class MeanAndVarianceDefinition(VarianceDefinition):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.outputs + _triangle(self.outputs),)
+        return (self.outputs + triangle(self.outputs),)
 
     @property
     def bounds(self) -> tuple[Any, Any]:
@@ -426,6 +362,6 @@ class MeanAndVarianceDefinition(VarianceDefinition):
         joint, q = dense(first, 1), self.outputs
         means = np.arange(len(joint)) % self.targets < q
         covariance, W = joint[means][:, means], joint[~means][:, ~means]
-        possible = ~_varies_without_variance(covariance, W, q)
+        possible = ~varies_without_variance(covariance, W, q)
         B = joint[means][:, ~means] * possible
         return MeanAndVariance(covariance, W * np.outer(possible, possible), B, q, **options)
