@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._statistics.definition import Limits, Prior
-from .tally import Tally, column, places, square
+from .tally import Tally, column, places, scatter_of, square
 
 #: Up to this many targets, an estimate has their covariance.
 MOST_COVARYING = 256
@@ -97,7 +97,7 @@ def measured(
         freedoms[index] = np.where(indicator, max(freedom, 1), heavy)
         if correlation is not None:
             z *= np.sqrt(shares[index])
-            correlation += z.T @ z / len(z)
+            correlation += scatter_of(z[:, None])[0] / len(z)
     # The error of a spread is in proportion to the spread itself.
     spread = (limits.low == 0) & (limits.high == np.inf) & (variance > 0)
     error = np.sqrt(divisor)

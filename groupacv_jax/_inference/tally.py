@@ -34,12 +34,13 @@ def square(matrix: np.ndarray, at: np.ndarray) -> np.ndarray:
     return matrix[..., at[:, None], at]
 
 
-def _scatter(
+def scatter_of(
     centred: Float[np.ndarray, "samples blocks numbers"],
 ) -> Float[np.ndarray, "blocks numbers numbers"]:
     samples, blocks, numbers = centred.shape
     # A matrix product has a fixed price for each block, which is most of the work for a field.
-    if blocks > samples and numbers <= 5:
+    # For one number it is a dot product, after which the threads of BLAS spin on every core.
+    if numbers == 1 or (blocks > samples and numbers <= 5):
         return np.einsum("sbi,sbj->bij", centred, centred)
     return centred.transpose(1, 2, 0) @ centred.swapaxes(0, 1)
 
@@ -66,7 +67,7 @@ class Tally(NamedTuple):
         rows = features.reshape(samples, count, targets // width, width, terms)
         rows = rows.transpose(0, 2, 1, 4, 3).reshape(samples, targets // width, -1)
         mean = exact_mean(rows)
-        tally = cls(models, width, samples, mean, _scatter(rows - mean), rows)
+        tally = cls(models, width, samples, mean, scatter_of(rows - mean), rows)
         return tally._replace(rows=rows[: tally._room].copy())
 
     @property
