@@ -41,17 +41,38 @@ def whole_studies() -> None:
     problem = gacv.problems.monomial()
     keys = iter(jax.random.split(jax.random.key(0), 100))
 
-    def study(models: Any = problem.models, **options: Any) -> gacv.Estimate:
+    def study(
+        models: Any = problem.models, sampler: Any = problem.sampler, **options: Any
+    ) -> gacv.Estimate:
         options = {"costs": problem.costs, "budget": 100.0, "progress": False} | options
-        return gacv.estimate(models, problem.sampler, key=next(keys), **options)
+        return gacv.estimate(models, sampler, key=next(keys), **options)
 
     def stored() -> None:
         with tempfile.TemporaryDirectory() as folder:
             study(store=folder)
 
+    def alone() -> float:
+        """A study's time, less that of its models and its sampler."""
+        theirs = []
+
+        def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+            def call(*arguments: Any) -> Any:
+                start = time.process_time()
+                values = function(*arguments)
+                if isinstance(values, jax.Array):
+                    values.block_until_ready()
+                theirs.append(time.process_time() - start)
+                return values
+
+            return call
+
+        models = [timed(model) for model in problem.models]
+        return seconds(lambda: study(models, timed(problem.sampler))) - sum(theirs)
+
     jitted = [jax.jit(model) for model in problem.models]
     print(f"monomial study, budget 100, first in the process: {seconds(study):.2f} s")
     print(f"  once compiled, models included: {seconds(study, 21):.3f} s")
+    print(f"  the library alone: {np.median([alone() for _ in range(21)]):.3f} s")
     print(f"  with jitted models: {seconds(lambda: study(jitted), 21):.3f} s")
     print(f"  with a store: {seconds(stored, 11):.3f} s")
     to_target = seconds(lambda: study(budget=None, target_error=0.002), 11)

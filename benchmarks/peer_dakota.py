@@ -4,6 +4,7 @@ It reads a JSON object from standard input, with `ensemble`, `options` and `seed
 line for each study, with its `value`, `error`, `cost`, and its interval's `low` and `high`.
 """
 
+import gc
 import json
 import os
 import re
@@ -83,6 +84,7 @@ def main() -> None:
                 if os.waitpid(child, 0)[1]:
                     print("{}", flush=True)
                 continue
+            gc.disable()  # Each run is a dict, and searching them all for cycles is slow.
             answers = os.dup(1)
             log = os.open("log", os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
             os.dup2(log, 1)
