@@ -7,11 +7,13 @@ import tempfile
 from importlib.metadata import version
 
 # Compiling takes most of the suite's time, and these flags cut it to a fraction. XLA aborts on a
-# flag that it does not know, so the second is kept to the versions that have it.
+# flag that it does not know, so the others are kept to the versions that have them.
 FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").split(".")[1] in ("8", "9", "10"):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# There is a worker for each core, and threads of BLAS that wait for a core spin on another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Workers and subprocesses share what they compile, for the length of one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="groupacv-tests-")

@@ -163,6 +163,7 @@ def test_a_batch_has_derivatives_and_isolates_bad_scenarios():
     assert (status == gacv.Status.bad_request)[2]
 
 
+@pytest.mark.slow
 def test_a_variance_has_no_sets_of_one_sample():
     statistic = gacv.Variance(PROBLEM.covariance, PROBLEM.W)
     estimator = gacv.NestedGroupACV(statistic, COSTS, gacv.saob_groups(3, 2))

@@ -24,6 +24,7 @@ def test_compare_ranks_the_plans_that_plan_makes(groupacv):
     assert plan["variance"] == pytest.approx(sum(levels.var(axis=1, ddof=1) / samples))
 
 
+@pytest.mark.slow
 def test_demo(groupacv):
     status, out, err = groupacv("demo --scenarios 64")
     assert (status, err) == (0, "")

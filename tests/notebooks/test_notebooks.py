@@ -63,6 +63,8 @@ def test_runs_at_reduced_size(path, tmp_path):
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
     }
     environment.pop("MPLBACKEND", None)  # It would replace the kernel's inline pictures.
+    if path.stem == "wave-risk":  # It solves more than it compiles, so LLVM's optimisations pay.
+        environment["XLA_FLAGS"] = re.sub(r"\S+optimization_level=0", "", environment["XLA_FLAGS"])
     client = NotebookClient(notebook, timeout=900, startup_timeout=300)
     client.km = AsyncKernelManager(ip="127.0.0.1", connection_file=str(tmp_path / "kernel.json"))
     client.execute(env=environment, cwd=str(tmp_path), cleanup_kc=True)

@@ -42,6 +42,7 @@ def fourier_solution(cells, density, lam, mu, time):
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.slow
 def test_error_falls_at_the_schemes_order(order):
     def error(cells):
         state = compiled(bump(cells), uniform(cells, 1.2, 2, 1), 0.15, order=order)

@@ -170,6 +170,7 @@ def test_a_variance_with_a_target_and_a_limit_matches_enumeration():
         gacv.search(statistic, costs, algorithm="acvmf", **options | {"select_models": False})
 
 
+@pytest.mark.slow
 def test_a_sweep_has_derivatives_and_isolates_bad_scenarios():
     def best(costs, covariance):
         plan = gacv.search(gacv.Mean(covariance), costs, budget=100.0, algorithm="grdmr")
@@ -226,6 +227,7 @@ def test_mlmc_has_a_plan_however_badly_its_fixed_weights_suit_the_scales():
     np.testing.assert_allclose(plan.variance, 2e9 + 2)
 
 
+@pytest.mark.slow
 def test_nested_groups_keep_incompatible_models_apart():
     statistic, costs = gacv.Mean(THREE.covariance), np.array([1.0, 0.05, 0.002])
     plan = gacv.search(statistic, costs, budget=30.0, algorithm="nested", incompatible=[(1, 2)])
@@ -240,6 +242,7 @@ def test_nested_groups_keep_incompatible_models_apart():
     )
 
 
+@pytest.mark.slow
 def test_a_search_with_the_callers_optimiser_finds_the_same_optimum():
     statistic, costs = gacv.Mean(THREE.covariance), np.array([1.0, 0.05, 0.002])
     options = {"budget": 1e4, "algorithm": "grdmr"}

@@ -164,6 +164,7 @@ class Wrapper:
 
 
 @pytest.mark.parametrize("statistic", [gacv.Mean, gacv.Variance, gacv.CVaR(0.9)], ids=str)
+@pytest.mark.slow
 def test_any_object_with_from_pilot_is_a_statistic(statistic):
     table = PILOT[:500].copy()
     table[100:, 0] = np.nan

@@ -24,6 +24,7 @@ def runs(patterns, seed=0):
     return np.where(ran, rng.multivariate_normal([5, 6, 7], TRUTH, len(ran)), NAN)
 
 
+@pytest.mark.slow
 def test_mlmc_from_the_variances_of_its_levels():
     statistic, costs = gacv.Mean.from_partial(LEVELS), [16, 4, 1]
     plan = gacv.search(statistic, costs, algorithm="mlmc", budget=1e4, integer=False)

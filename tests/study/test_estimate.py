@@ -22,6 +22,7 @@ def test_the_cost_is_that_of_the_runs_and_the_value_uses_them_all(problem, run, 
     assert result.value == pytest.approx(combined.value, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_study_raises_its_variance_by_half_of_that_variance_s_relative_variance(
     problem, run, watch
 ):

@@ -42,6 +42,7 @@ def late(problem, run, watch):
     return watched.inputs[2][-200]
 
 
+@pytest.mark.slow
 def test_a_pool_gives_the_same_value_and_traces_a_run_that_kills_it(problem, run, late, tmp_path):
     third = jnp.asarray(1 / 3)
     models = [lambda x: 3 * third * jnp.asarray(x)[:, 0] ** 5, *problem.models[1:]]

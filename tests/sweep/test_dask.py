@@ -23,6 +23,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_dask_agrees_in_the_caller_s_precision_and_traces_once_per_worker(client, tmp_path):
     rng = np.random.default_rng(0)
     covariances = np.array([random_covariance(rng, 3) for _ in range(200)])
