@@ -47,6 +47,10 @@ class Estimate:
         models: The models' names, if they have any.
         design: `"sobol"` if the runs were on scrambled Sobol points, and otherwise `"random"`.
         surrogate: Whether a surrogate that was learnt from the inputs helped, and so was used.
+        importance: Whether the runs were chosen with unequal chances, and weighted by them.
+        bias: For an estimate of the limit of some levels, the size of the error that is thought to
+            remain from the finest one. Otherwise `None`.
+        total_error: The root of the sum of the squares of `standard_error` and any `bias`.
 
     Example:
         ```python
@@ -68,7 +72,17 @@ class Estimate:
     models: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     design: str = dataclasses.field(default="random", metadata={"static": True})
     surrogate: bool = dataclasses.field(default=False, metadata={"static": True})
+    importance: bool = dataclasses.field(default=False, metadata={"static": True})
+    bias: Targets | None = None
     _asymmetry: Asymmetry | None = None
+    #: Further lines to print: what the method did, and what its interval assumes.
+    _notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def total_error(self) -> Targets:
+        if self.bias is None:
+            return self.standard_error
+        return (self.standard_error**2 + self.bias**2) ** 0.5
 
     def interval(self, level: float = 0.95) -> tuple[Targets, Targets]:
         """A confidence interval for each target.
@@ -132,6 +146,7 @@ class Estimate:
         used = ["scrambled Sobol points"] * (self.design == "sobol")
         if used := used + ["surrogates learnt from the inputs"] * self.surrogate:
             lines.append(f"used {' and '.join(used)}")
+        lines += self._notes
         if self.failures is not None and self.failures.any():
             lines.append(f"failed and skipped: {self._by_model(self.failures)}")
         if self.reached is not None:

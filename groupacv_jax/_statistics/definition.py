@@ -91,6 +91,8 @@ class AbstractDefinition(eqx.Module):
     smooth: ClassVar[bool] = True
     #: Whether a cheap model's features rest on its outputs being a straight line from model 0's.
     straight: ClassVar[bool] = False
+    #: Whether a cheap model's features are what model 0's are expected to be, as for the tails.
+    calibrated: ClassVar[bool] = False
     #: Whether the features that were fitted to a pilot serve for any runs, as `run_plan` needs.
     traceable: ClassVar[bool] = True
 
