@@ -13,7 +13,8 @@ from .dakota import ensemble, is_dakota
 from .grid import Grid
 from .ids import Ids, declared_ids, label_ids, merge_keys, named_ids
 from .long import find_long, pivot
-from .names import count_outputs, matches, model_names, names_models, names_response
+from .names import count_outputs, made_up, matches, model_names, names_models, names_response
+from .outputs import names_of_columns
 from .reading import BY_ROW, Reading
 from .sense import padding
 from .totals import find_totals
@@ -29,6 +30,7 @@ class Part:
     ids: Ids | None = None
     #: The columns that the values came from, if there was one for each model and output.
     columns: tuple[str, ...] = ()
+    output_names: tuple[str, ...] | None = None
     ordered: bool = True
     #: The models from the best down, where the layout declares that.
     ranking: tuple[str, ...] = ()
@@ -75,6 +77,8 @@ def read_part(source: str, grid: Grid, reading: Reading, *, alone: bool = True) 
         runs = _runs(grid, long.values, len(long.values), reading)
         values, names, ids = pivot(grid, long, runs)
         part = Part(source, values, tuple(names), ids, ordered=len(names) == 1)
+        if len(long.values) > 1 and not made_up(labels := [x.label for x in long.values]):
+            part.output_names = tuple(labels)
     part.notes = [f"{source}: {note}" for note in grid.notes]
     part.doubts = [about(source, doubt) for doubt in grid.doubts]
     return part
@@ -120,12 +124,18 @@ def _wide(source: str, grid: Grid, reading: Reading, alone: bool) -> Part:
     names = tuple(tagged) if tagged and outputs > 1 else model_names(labels, outputs)
     if tagged and reading.high_fidelity is None:
         grid.notes.append(f"{names[-1]} is the truth model, which Dakota writes last")
+    values = values.reshape(len(values), -1, outputs)
+    own = names_of_columns(labels, names) if outputs > 1 and not made_up(labels) else None
+    if own is not None and len(set(own)) > 1:
+        places = np.array([x.places(own[0].names, source, source) for x in own])
+        values = np.take_along_axis(values, places[None], axis=2)
     return Part(
         source,
-        values.reshape(len(values), -1, outputs),
+        values,
         names,
         None if ids is None or keys is None else Ids(ids.label, keys),
         columns=tuple(labels),
+        output_names=None if own is None else own[0].names,
         ordered=grid.ordered or len(columns) == outputs,
         ranking=names[::-1] if tagged else (),
         against_first=grid.against_first,

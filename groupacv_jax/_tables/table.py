@@ -21,6 +21,7 @@ from .names import (
     first_then_rest,
     matches,
 )
+from .outputs import OutputNames
 from .part import Part, read_part
 from .reading import BY_ROW, Reading
 from .sense import doubt_of_first, doubt_of_inputs, doubt_of_other_items
@@ -53,6 +54,7 @@ class Table(Models):
     values: Float[np.ndarray, "samples models *outputs"]
     #: A number above all the samples' ids and places.
     next_sample: int = 1
+    output_names: tuple[str, ...] | None = None
 
 
 def assemble(grids: Sequence[tuple[str, Grid]], reading: Reading) -> Table:
@@ -76,6 +78,8 @@ def from_parts(parts: list[Part], reading: Reading) -> Table:
                 f"{part.source}: it has {part.values.shape[2]} outputs, but {parts[0].source} has "
                 f"{parts[0].values.shape[2]}"
             )
+    outputs = next((part.output_names for part in parts if part.output_names), None)
+    parts = [_with_outputs(part, outputs) for part in parts]
     notes = [note for part in parts for note in part.notes]
     doubts = [doubt for part in parts for doubt in part.doubts]
     if _are_levels(parts, reading):
@@ -133,7 +137,15 @@ def from_parts(parts: list[Part], reading: Reading) -> Table:
         assumed=assumed and doubt is None,
         unordered=not ordered and len({runs[i] for i in order[1:]}) < len(order) - 1,
         next_sample=_next_sample(parts, len(whole.values)),
+        output_names=outputs,
     )
+
+
+def _with_outputs(part: Part, wanted: tuple[str, ...] | None) -> Part:
+    if wanted is None or part.output_names in (None, wanted):
+        return part
+    places = OutputNames(part.output_names, True).places(wanted, part.source, "an earlier table")
+    return dataclasses.replace(part, values=part.values[:, :, places], output_names=wanted)
 
 
 def _are_levels(parts: list[Part], reading: Reading) -> bool:

@@ -13,7 +13,8 @@ from .axes import Axis, Variable, arrange
 from .grid import Grid, grid_from_columns
 from .ids import Ids, encode
 from .join import join
-from .names import matches, names_labels
+from .names import bare, matches, names_labels, names_models
+from .outputs import OutputNames, read_named
 from .part import Part, read_part
 from .reading import BY_ROW, Reading
 from .sense import doubt_of_other_items
@@ -34,6 +35,15 @@ class Values(NamedTuple):
     order: tuple[int, ...] | None = None
     #: Whether model 0 is only the first of named columns, with nothing seen against it.
     assumed: bool = False
+    outputs: tuple[str, ...] | None = None
+
+    def with_outputs(self, wanted: tuple[str, ...] | None) -> "Values":
+        """In the order of the outputs that some known moments are for, if both have names."""
+        if wanted is None or self.outputs is None:
+            return self
+        places = OutputNames(self.outputs, True).places(wanted, _SOURCE, "statistic")
+        table = self.values.reshape(*self.values.shape[:2], -1)
+        return self._replace(values=table[:, :, places], outputs=wanted)
 
 
 class _Choice(NamedTuple):
@@ -68,11 +78,13 @@ def read_values(
     if isinstance(values, np.ndarray) and values.dtype.names and values.ndim == 1:
         return _from_mapping({name: values[name] for name in values.dtype.names}, choice)
     if _is_vector_per_model(values, models):
-        part, shape = _side_by_side({f"model_{i}": vector for i, vector in enumerate(values)})
+        part, shape, outputs = _side_by_side({f"model_{i}": x for i, x in enumerate(values)})
         if doubt := doubt_of_other_items(part.values[:, :, 0], part.names, part.ragged):
             warn(doubt)
-        values = part.values.reshape(*part.values.shape[:2], *shape)
-    elif isinstance(values, list | tuple) and high_fidelity is not None:
+        table, names = _matched(part.values, outputs, Values(None, part.names))
+        by_place = read_values(table.reshape(*table.shape[:2], *shape), high_fidelity)
+        return by_place._replace(outputs=names)
+    if isinstance(values, list | tuple) and high_fidelity is not None:
         values = read_numbers("values", values, float)
     shape = getattr(values, "shape", ())
     if high_fidelity is None or len(shape) < 2:
@@ -147,6 +159,9 @@ def _from_frame(frame: Any, choice: _Choice) -> Values:
     if not hasattr(frame, "iloc"):
         names = getattr(frame, "column_names", None) or frame.columns
         return _from_mapping({name: frame[name] for name in names}, choice)
+    if (level := _level_of_models(frame.columns)) is not None:
+        models = frame.columns.get_level_values(level).unique()
+        return _from_mapping({name: frame.xs(name, axis=1, level=level) for name in models}, choice)
     with naming(_SOURCE):
         labels = _labels(frame.columns)
         vectors = [_vector(frame.iloc[:, j]) for j in range(len(labels))]
@@ -188,13 +203,22 @@ def _from_axes(given: Mapping[Any, Any], choice: _Choice) -> Values:
     return _from_mapping(arranged.arrays, choice)
 
 
+def _level_of_models(columns: Any) -> int | None:
+    """Of two levels of columns that both vary, the one whose name says that it has the models."""
+    if columns.nlevels != 2 or min(columns.get_level_values(k).nunique() for k in (0, 1)) < 2:
+        return None
+    names = [bare(str(name)) for name in columns.names]
+    found = [k for k in (0, 1) if names_models(names[k]) or names[1 - k] in ("output", "outputs")]
+    return found[0] if len(found) == 1 else None
+
+
 def _labels(columns: Any) -> list[str]:
     levels = [columns.get_level_values(k) for k in range(columns.nlevels)]
     varied = [level for level in levels if level.nunique() > 1] or levels[-1:]
     if len(varied) > 1:
         raise ValueError(
             "its columns have several levels, and either could name the models; pass a dict with "
-            "an array of shape (samples, outputs) for each model"
+            'a table of its outputs for each model, or name the two levels "model" and "output"'
         )
     return [str(label) for label in varied[0]]
 
@@ -215,18 +239,42 @@ def _from_mapping(given: Mapping[Any, Any], choice: _Choice) -> Values:
     if all(_has_axes(x) for x in given.values()) and any(x.dims for x in given.values()):
         return _from_axes(given, choice)
     vectors = {str(name): vector for name, vector in given.items()}
-    if _ids_of_series(vectors) is None:
+    if not any(isinstance(x, Mapping) for x in vectors.values()) and not _ids_of_series(vectors):
         with naming(_SOURCE):
             arrays = [_vector(vector) for vector in vectors.values()]
         if all(array.ndim == 1 and array.size for array in arrays):
             return _from_grid(grid_from_columns(arrays, [*vectors], first_row=0), choice)
-    part, shape = _side_by_side(vectors)
+    part, shape, outputs = _side_by_side(vectors)
     runs = _finish(part, choice)
-    return runs._replace(values=runs.values.reshape(*runs.values.shape[:2], *shape))
+    table = runs.values.reshape(*runs.values.shape[:2], -1)
+    table, names = _matched(table, [outputs[m] for m in runs.order or range(len(outputs))], runs)
+    return runs._replace(values=table.reshape(*table.shape[:2], *shape), outputs=names)
+
+
+def _matched(
+    table: np.ndarray, outputs: list[OutputNames | None], runs: Values
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Every model's outputs in the order of the first model that names them, and those names."""
+    named = {model: own for model, own in enumerate(outputs) if own is not None}
+    if not named:
+        return table, None
+    sources = [f"{_SOURCE}[{name!r}]" for name in runs.names or ()]
+    first = min(named)
+    for model, own in named.items():
+        places = own.places(named[first].names, sources[model], sources[first])
+        if np.any(np.diff(places) < 0):
+            table[:, model] = table[:, model][:, places]
+    return table, named[first].names
+
+
+def _first_entry(runs: Any) -> Any:
+    """Of a dict of outputs. The others are taken to be for the same samples."""
+    return _first_entry(next(iter(runs.values()), None)) if isinstance(runs, Mapping) else runs
 
 
 def _ids_of_series(vectors: Mapping[str, Any]) -> list[np.ndarray] | None:
     """The indexes of pandas's Series, if they pair the runs otherwise than their places do."""
+    vectors = {name: _first_entry(x) for name, x in vectors.items()}
     if not all(hasattr(vector, "iloc") for vector in vectors.values()):
         return None
     indexes = [vector.index for vector in vectors.values()]
@@ -241,11 +289,15 @@ def _ids_of_series(vectors: Mapping[str, Any]) -> list[np.ndarray] | None:
     return keys if len(encode(*keys)[1]) < sum(map(len, keys)) else None
 
 
-def _side_by_side(vectors: Mapping[str, Any]) -> tuple[Part, tuple[int, ...]]:
-    """The models' runs with their outputs on one axis, and the shape that those had."""
-    keys, parts, shapes = _ids_of_series(vectors), [], []
+def _side_by_side(
+    vectors: Mapping[str, Any],
+) -> tuple[Part, tuple[int, ...], list[OutputNames | None]]:
+    """The models' runs with their outputs on one axis, and the shape and names that those had."""
+    keys, parts, shapes, outputs = _ids_of_series(vectors), [], [], []
     for i, (name, vector) in enumerate(vectors.items()):
         source = f"{_SOURCE}[{i if name == f'model_{i}' else repr(name)}]"
+        vector, own = read_named(vector, source)
+        outputs.append(own)
         with naming(source):
             column = _vector(vector)
         array = np.asarray(read_numbers(source, column, float))
@@ -259,7 +311,7 @@ def _side_by_side(vectors: Mapping[str, Any]) -> tuple[Part, tuple[int, ...]]:
         parts.append(Part(source, array.reshape(len(array), 1, -1), (name,), ids))
     whole = join(parts, BY_ROW if keys is None else "index", [part.names for part in parts])
     ragged = keys is None and len({len(part.values) for part in parts}) > 1
-    return dataclasses.replace(whole, source=_SOURCE, ragged=ragged), shapes[0]
+    return dataclasses.replace(whole, source=_SOURCE, ragged=ragged), shapes[0], outputs
 
 
 def _finish(part: Part, choice: _Choice) -> Values:
@@ -271,4 +323,5 @@ def _finish(part: Part, choice: _Choice) -> Values:
     for doubt in table.doubts:
         warn(doubt)
     reordered = table.order != tuple(range(len(table.order)))
-    return Values(table.values, table.names, table.order if reordered else None, table.assumed)
+    order = table.order if reordered else None
+    return Values(table.values, table.names, order, table.assumed, table.output_names)
