@@ -1,24 +1,29 @@
 """Reading the argument `statistic=`, alone or beside a plan."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.errors import InputError
+from .._core.errors import InputError, naming
 from .._core.inputs import is_traced
 from .base import AbstractStatistic, Known
 from .definition import AbstractDefinition
 from .influence import Absent, Influence
+from .several import Several
 
-StatisticLike = type[AbstractStatistic] | AbstractStatistic | AbstractDefinition
+OneStatistic = type[AbstractStatistic] | AbstractDefinition
+StatisticLike = OneStatistic | Sequence[OneStatistic] | AbstractStatistic
 
 
 def read_definition(
     statistic: Any, known_means: Known = None, known_variances: Known = None
 ) -> AbstractDefinition:
-    """The definition behind `statistic=`: itself, a class's, or that of an object with moments."""
+    """The definition behind `statistic=`: itself, a class's, a list's or that of known moments."""
+    if isinstance(statistic, list | tuple):
+        return Several(_read_parts(statistic))
     if isinstance(statistic, AbstractDefinition):
         return statistic.replaced(fitted=None)
     if isinstance(statistic, type) and hasattr(statistic, "_defined"):
@@ -42,6 +47,7 @@ def read_definition(
                 "{statistic} beside {plan}.",
                 identity=definition.identity,
             )
+        definition = definition.named(statistic._output_names)
         return jax.tree.map(lambda x: np.asarray(x, float) if _is_concrete(x) else x, definition)
     if isinstance(statistic, type) and issubclass(statistic, AbstractDefinition):
         raise ValueError(
@@ -50,8 +56,25 @@ def read_definition(
         )
     raise ValueError(
         "statistic must be the class Mean, Variance or MeanAndVariance, a statistic such as "
-        f"Quantile(0.9), or an object that holds known moments, but it is {statistic!r:.60}."
+        "Quantile(0.9), a list of those, or an object that holds known moments, but it is "
+        f"{statistic!r:.60}."
     )
+
+
+def _read_parts(listed: Sequence[Any]) -> list[AbstractDefinition]:
+    if not listed:
+        raise ValueError("statistic is an empty list. Give at least one, as in [Mean, CVaR(0.9)].")
+    parts = []
+    for index, entry in enumerate(listed):
+        if isinstance(entry, AbstractStatistic):
+            raise ValueError(
+                f"statistic[{index}] holds known moments, but those of a list are fitted to the "
+                "runs. Give the statistic without them, as in [Mean, Quantile(0.9)]."
+            )
+        with naming(f"statistic[{index}]"):
+            part = read_definition(entry)
+        parts += part.parts if isinstance(part, Several) else [part]
+    return parts
 
 
 def for_plan(held: AbstractStatistic, statistic: Any) -> AbstractStatistic:

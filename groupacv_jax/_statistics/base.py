@@ -71,6 +71,10 @@ class AbstractStatistic(eqx.Module):
     _names: tuple[str, ...] | None = dataclasses.field(
         default=None, kw_only=True, repr=False, metadata={"static": True}
     )
+    #: The outputs' names, likewise. Models that name theirs are matched by them.
+    _output_names: tuple[str, ...] | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, metadata={"static": True}
+    )
     #: Pairs of models whose covariance is only a stand-in, and which no plan runs together.
     _apart: tuple[tuple[int, int], ...] = dataclasses.field(
         default=(), kw_only=True, repr=False, metadata={"static": True}

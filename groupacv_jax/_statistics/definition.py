@@ -50,7 +50,12 @@ class Limits(NamedTuple):
     #: Whether it is a spread, whose error is in proportion to its value.
     spread: Bool[Any, " targets"]
     #: Rising errors of the linearised target, and the values of the target that they stand for.
+    #: They are NaN for a target that has no such curve.
     curve: Float[np.ndarray, "targets 2 points"] | None = None
+
+    @property
+    def has_curve(self) -> Bool[np.ndarray, " #targets"] | bool:
+        return False if self.curve is None else ~np.isnan(self.curve[:, 0, 0])
 
     def with_proportions(
         self, which: Bool[Any, " targets"], plain: Float[Any, " targets"]
@@ -95,9 +100,15 @@ class AbstractDefinition(eqx.Module):
     calibrated: ClassVar[bool] = False
     #: Whether the features that were fitted to a pilot serve for any runs, as `run_plan` needs.
     traceable: ClassVar[bool] = True
+    #: Whether the targets are in different units, so that the sum of their variances means nothing.
+    mixed_units: ClassVar[bool] = False
 
     #: The shape of one run's outputs, which `for_outputs` sets.
     output_shape: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+    #: A name for each output, if they have any.
+    output_names: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, kw_only=True, repr=False
+    )
     #: What `fit` gave.
     fitted: Fitted | None = eqx.field(default=None, kw_only=True, repr=False)
 
@@ -170,6 +181,10 @@ class AbstractDefinition(eqx.Module):
         """What theory expects of the influence values, given each model's features' means."""
         return None
 
+    def at_means(self, of_outputs: Float[np.ndarray, " outputs"]) -> Float[np.ndarray, " targets"]:
+        """An output's number at each target that is its plain mean, and zero at the others."""
+        return np.zeros(self.targets)
+
     def ordered(self, value: Float[Any, " targets"]) -> Float[Any, " targets"]:
         """The estimates, made consistent with each other."""
         return value
@@ -224,6 +239,10 @@ class AbstractDefinition(eqx.Module):
     def for_outputs(self, shape: tuple[int, ...]) -> Self:
         """This statistic for models whose runs have this shape."""
         return self.replaced(output_shape=shape).within_limit()
+
+    def named(self, outputs: tuple[str, ...] | None) -> Self:
+        """This statistic for outputs with these names. `None` keeps any that it has."""
+        return self if outputs is None else self.replaced(output_names=outputs)
 
     def within_limit(self) -> Self:
         if max(self.outputs, self.targets) > MOST_TARGETS:
@@ -296,7 +315,8 @@ class AbstractDefinition(eqx.Module):
         pilot = pilot._replace(values=np.asarray(pilot.values, float))
         samples, models, outputs = pilot.values.shape
         observed = Observed(models, outputs, pilot.by_pattern())
-        fitted = self.replaced(fitted=None).for_outputs(pilot.shape).adapted(observed)
+        blank = self.replaced(fitted=None, output_names=pilot.given.outputs)
+        fitted = blank.for_outputs(pilot.shape).adapted(observed)
         ran = np.ones((samples, models), bool) if pilot.ran is None else pilot.ran
         runs = [pilot.values[ran[:, m], m] for m in range(models)]
         means = np.stack([fitted.mean_features(runs[m], m) for m in range(models)])
@@ -312,7 +332,7 @@ class AbstractDefinition(eqx.Module):
         if not np.isfinite(covariances).all():
             raise ValueError(OVERFLOW)
         held = fitted.holding(covariances, None, precision=precision)
-        return labelled(held, pilot.given.names, apart)
+        return labelled(held, pilot.given.names, apart, pilot.given.outputs)
 
     def mean_features(self, values: Float[np.ndarray, "samples outputs"], model: int) -> Means:
         """The means of one model's features."""
@@ -346,10 +366,12 @@ class AbstractDefinition(eqx.Module):
 
     def _at_outputs(self, names: list[str]) -> list[str]:
         """Each of the `names` at each output in turn."""
-        if self.outputs == 1:
+        if self.outputs == 1 and self.output_names is None:
             return names
-        places = [", ".join(map(str, index)) for index in np.ndindex(self.output_shape)]
-        return [f"{name} of output {place}" for name in names for place in places]
+        outputs = self.output_names or [
+            f"output {', '.join(map(str, index))}" for index in np.ndindex(self.output_shape)
+        ]
+        return [f"{name} of {output}" for name in names for output in outputs]
 
 
 OVERFLOW = "The values are so large that their moments overflow. Rescale the models' outputs."

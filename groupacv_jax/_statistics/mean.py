@@ -183,7 +183,7 @@ class Mean(AbstractStatistic):
             pilot.covariances(centred[..., None]) if separable else pilot.covariance(centred)
         )
         mean = cls(moments, outputs, **known, precision=precision, _separable=separable)
-        return labelled(mean, pilot.given.names, apart)
+        return labelled(mean, pilot.given.names, apart, pilot.given.outputs)
 
     @classmethod
     def from_partial(
@@ -289,7 +289,7 @@ class Mean(AbstractStatistic):
     @property
     def definition(self) -> AbstractDefinition:
         """What these are the moments of."""
-        return self._defined().for_outputs(default_shape(self.outputs))
+        return self._defined().for_outputs(default_shape(self.outputs)).named(self._output_names)
 
     @property
     def _layout(self) -> Layout:
@@ -327,6 +327,9 @@ class MeanDefinition(AbstractDefinition):
 
     def reduce(self, means: Float[Any, "outputs 1"]) -> Float[Any, " outputs"]:
         return means[:, 0]
+
+    def at_means(self, of_outputs: Float[np.ndarray, " outputs"]) -> Float[np.ndarray, " outputs"]:
+        return of_outputs
 
     def limits_of_means(self, plain: Any, others: Any, runs: int) -> Limits:
         binary = others == 0

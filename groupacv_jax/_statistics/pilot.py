@@ -15,6 +15,7 @@ from .._core.inputs import Precision, float_type, is_traced, read_numbers
 from .._core.linalg import matmul
 from .._tables.labels import by_model
 from .._tables.names import find
+from .._tables.outputs import names_of_leaves
 from .._tables.values import Values, read_values
 from .base import AbstractStatistic, Known
 from .chain import Pairs, chain_covariance
@@ -26,12 +27,19 @@ Statistic = TypeVar("Statistic", bound=AbstractStatistic)
 _LEAST_RUNS = 3
 
 
-def labelled(statistic: Statistic, names: tuple[str, ...] | None, apart: Pairs) -> Statistic:
-    """The statistic with its models' names, and the pairs whose covariance it does not know."""
+def labelled(
+    statistic: Statistic,
+    names: tuple[str, ...] | None,
+    apart: Pairs,
+    outputs: tuple[str, ...] | None = None,
+) -> Statistic:
+    """With the names of its models and `outputs`, and the pairs whose covariance it lacks."""
     statistic = copy.copy(statistic)
     # A field that is set to its default would make another type of pytree, and compile anew.
     if names is not None:
         object.__setattr__(statistic, "_names", names)
+    if outputs is not None:
+        object.__setattr__(statistic, "_output_names", outputs)
     if apart:
         object.__setattr__(statistic, "_apart", tuple(sorted(set(apart))))
     return statistic
@@ -162,7 +170,8 @@ def _read_runs(values: Any, high_fidelity: str | int | None, by_model: bool) -> 
         high_fidelity = find(names, high_fidelity, "high_fidelity")
     given = read_values(table, high_fidelity)
     order = given.order or range(len(runs))
-    return given._replace(names=names and tuple(names[i] for i in order))
+    names = names and tuple(names[i] for i in order)
+    return given._replace(names=names, outputs=None if by_model else names_of_leaves(runs[0]))
 
 
 def read_pilot(

@@ -48,7 +48,7 @@ class _AbstractSecondOrder(AbstractStatistic):
     @property
     def definition(self) -> AbstractDefinition:
         """What these are the moments of."""
-        return self._defined().for_outputs(default_shape(self.outputs))
+        return self._defined().for_outputs(default_shape(self.outputs)).named(self._output_names)
 
     def _laid_out(self, width: int, known: tuple[int, ...]) -> Layout:
         models = self.covariance.shape[-1] // self.outputs
@@ -132,7 +132,7 @@ class Variance(_AbstractSecondOrder):
         covariance, apart = pilot.covariance(centred)
         W, more = pilot.covariance(pilot.centred(products(centred)))
         variance = cls(covariance, W, centred.shape[2], **known, precision=precision)
-        return labelled(variance, pilot.given.names, apart + more)
+        return labelled(variance, pilot.given.names, apart + more, pilot.given.outputs)
 
     @property
     def _layout(self) -> Layout:
@@ -233,7 +233,7 @@ class MeanAndVariance(_AbstractSecondOrder):
         _, models, q = centred.shape
         a, b = (x.ravel() for x in np.hsplit(np.arange(len(joint)).reshape(models, -1), [q]))
         both = cls(joint[a][:, a], joint[b][:, b], joint[a][:, b], q, **known, precision=precision)
-        return labelled(both, pilot.given.names, apart)
+        return labelled(both, pilot.given.names, apart, pilot.given.outputs)
 
     @classmethod
     def _defined(cls) -> AbstractDefinition:
@@ -286,8 +286,12 @@ class VarianceDefinition(AbstractDefinition):
 
     def names(self) -> list[str]:
         pairs = zip(*np.tril_indices(self.outputs), strict=True)
-        variances = self._at_outputs(["variance"])
-        return [variances[a] if a == b else f"covariance of outputs {a} and {b}" for a, b in pairs]
+        variances, own = self._at_outputs(["variance"]), self.output_names
+
+        def both(a: Any, b: Any) -> str:
+            return f"{own[a]} and {own[b]}" if own else f"outputs {a} and {b}"
+
+        return [variances[a] if a == b else f"covariance of {both(a, b)}" for a, b in pairs]
 
     def fit(self, observed: Observed) -> Fitted:
         # No result depends on the centres, but raw products cancel badly.
@@ -332,7 +336,7 @@ class MeanAndVarianceDefinition(VarianceDefinition):
 
     @property
     def _means(self) -> MeanDefinition:
-        return MeanDefinition().for_outputs(self.output_shape)
+        return MeanDefinition().for_outputs(self.output_shape).named(self.output_names)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from .._estimators.groups import Groups, all_groups, membership
 from .._statistics.base import AbstractStatistic
 from .._statistics.observed import Pattern
 from .._statistics.regression import SPARE_SAMPLES
+from .relative import relative_weights, without_sacrifice
 from .request import Bound, StudyRequest
 
 #: Sums of costs may differ by so many units in their last place, if taken in another order.
@@ -48,11 +49,20 @@ def study_groups(
     else:
         budget = _GROWTH * np.maximum(runs, _LEAST_SAMPLES) @ costs
     least, most = np.maximum(request.limits(models) - outside, 0)
-    weights = np.ones(statistic.width) if request.target_weights is None else request.target_weights
+    weights = (
+        _relative(request, statistic) if request.target_weights is None else request.target_weights
+    )
+    weights = np.ones(statistic.width) if weights is None else weights
     pairs = (*map(tuple, request.incompatible), *statistic._apart)
     numbers: Any = budget, bound, np.ravel(weights), least, most, None
     rest = Request(*numbers, request.objective, pairs, True, ())  # pyright: ignore
     return find_groups(statistic, costs, rest, paid)
+
+
+def _relative(request: StudyRequest, statistic: AbstractStatistic) -> np.ndarray | None:
+    """The weights for targets in different units, unless the request says what each is worth."""
+    asked = request.target is not None or request.target_weights is not None
+    return None if asked or request.objective == "logdet" else relative_weights(statistic)
 
 
 class Planner:
@@ -103,7 +113,14 @@ class Planner:
         options: dict[str, Any] = {"budget": given if same else budget + rounding}
         if bound is not None and bound.size > 1 and np.isfinite(bound).any():
             options |= {"objective": "max", "target_weights": bound.min() / bound}
-        return self._allocate(options, floor, unmet=cost > 0)
+        if (weights := _relative(self._request, self._statistic)) is None:
+            return self._allocate(options, floor, unmet=cost > 0)
+
+        def solve(weights: np.ndarray) -> Plan:
+            return self._allocate(options | {"target_weights": weights}, floor, unmet=cost > 0)
+
+        chooses = cost > 0 and self._request.objective == "trace"
+        return without_sacrifice(solve, weights) if chooses else solve(weights)
 
     def reaching(self, bound: Bound, floor: Any = None, *, or_raise: bool = False) -> Plan | None:
         """The cheapest plan that meets the bound, or `None` if the limits allow none."""
