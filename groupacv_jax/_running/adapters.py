@@ -21,11 +21,17 @@ class OutageError(ConnectionError):
 class PerSample:
     function: Callable[[Any], Any]
 
-    def __call__(self, inputs: Any) -> Float[np.ndarray, "samples *outputs"]:
+    def __call__(self, inputs: Any) -> Any:
         if isinstance(inputs, list | np.ndarray):
-            return np.array([self.function(row) for row in np.asarray(inputs)])
+            return _stacked([self.function(row) for row in np.asarray(inputs)])
         batch = Samples.read(inputs)
-        return np.array([self.function(batch.sample(row)) for row in range(len(batch))])
+        return _stacked([self.function(batch.sample(row)) for row in range(len(batch))])
+
+
+def _stacked(runs: list[Any]) -> Float[np.ndarray, "samples *outputs"] | dict[Any, Any]:
+    if runs and isinstance(runs[0], Mapping):
+        return {name: _stacked([run[name] for run in runs]) for name in runs[0]}
+    return np.array(runs)
 
 
 class NamedModels(ModelNames):
@@ -50,8 +56,9 @@ def per_sample(function: Callable[[Any], Any]) -> Model:
     `estimate` then spreads its runs finely, and a run that fails costs no other run its value.
 
     Args:
-        function: Maps one input to a number or an array of outputs. The input is a row of what the
-            sampler gives: an array (d,), a pytree of such rows, or a DataFrame's row as a Series.
+        function: Maps one input to a number, an array of outputs or a dict of them. The input is a
+            row of what the sampler gives: an array (d,), a pytree of such rows, or a DataFrame's
+            row as a Series.
 
     Returns:
         A model for `estimate`, which can also be called on a batch of inputs.

@@ -16,7 +16,7 @@ import cloudpickle
 
 from .._core.settings import applied
 from .._sampling.samples import Samples
-from .worker import Failure, Job, Outcome, PickledModel, Values, evaluate, run_batch
+from .worker import Failure, Job, Outcome, PickledModel, Returned, evaluate, run_batch
 
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
@@ -67,7 +67,7 @@ class _Child:
             self._loaded.add(model.label)
             self._pid = answer
 
-    def evaluate(self, model: PickledModel, inputs: Samples) -> Values | Failure:
+    def evaluate(self, model: PickledModel, inputs: Samples) -> Returned | Failure:
         self.load(model)
         return self._ask(model.label, inputs)
 

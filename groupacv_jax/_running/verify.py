@@ -9,6 +9,7 @@ from .._sampling.samples import Samples
 from .._sampling.streams import Sources
 from .._store.sampler import TURN_OFF
 from .._store.store import Store
+from .._study.outputs import StudyOutputs
 from .executors import Workers
 from .fingerprint import fingerprint
 from .worker import Job, Outcome
@@ -92,7 +93,8 @@ def _repeat_runs(store: Store, workers: Workers, comparisons: dict[int, _Compari
 
     def repeat(choices: dict[int, int]) -> dict[int, np.ndarray | None]:
         jobs = [Job(model, comparisons[model].runs[k].inputs) for model, k in choices.items()]
-        return dict(zip(choices, map(_value, workers.run(jobs)), strict=True))
+        outcomes = zip(choices, workers.run(jobs), strict=True)
+        return {m: _value(outcome, store, m, workers.models[m].label) for m, outcome in outcomes}
 
     firsts = repeat(dict.fromkeys(comparisons, 0))
     gaps = {
@@ -127,10 +129,12 @@ def _repeat_runs(store: Store, workers: Workers, comparisons: dict[int, _Compari
     return list(doubts)
 
 
-def _value(outcome: Outcome) -> np.ndarray | None:
+def _value(outcome: Outcome, store: Store, model: int, label: str) -> np.ndarray | None:
     if outcome.outage is not None:
         raise ConnectionError(outcome.outage)
-    return None if outcome.failure is not None else outcome.values[0]
+    if outcome.failure is not None:
+        return None
+    return StudyOutputs(store).arranged(outcome.values, outcome.names, model, label)[0]
 
 
 def _now_gives(label: str, new: np.ndarray, old: np.ndarray) -> str:

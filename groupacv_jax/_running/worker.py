@@ -8,7 +8,7 @@ import socket
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
@@ -20,6 +20,7 @@ from .._core.settings import Settings, applied
 from .._sampling.samples import Samples, map_leaves
 from .._sampling.streams import SIZES
 from .._study.ledger import describe_shape
+from .._tables.outputs import OutputNames, read_named
 from .adapters import Model, OutageError, PerSample
 
 Values = Float[np.ndarray, "samples *outputs"]
@@ -81,10 +82,18 @@ class Failure:
         return Failure, (self.reason, self.trace, None, self.row, self.fatal)
 
 
+class Returned(NamedTuple):
+    """What one call of a model gave."""
+
+    values: Values
+    names: OutputNames | None
+
+
 @dataclasses.dataclass
 class Outcome:
     #: NaN for a run that failed, and no columns if all did. Stopping early leaves rows out.
     values: Values
+    names: OutputNames | None
     #: The first run that failed.
     failure: Failure | None
     #: Why the rows that are left out could not be run.
@@ -97,10 +106,10 @@ class Outcome:
     rehearsal: float = 0.0
 
 
-Evaluate = Callable[[PickledModel, Samples], Values | Failure]
+Evaluate = Callable[[PickledModel, Samples], Returned | Failure]
 
 
-def evaluate(model: PickledModel, inputs: Samples) -> Values | Failure:
+def evaluate(model: PickledModel, inputs: Samples) -> Returned | Failure:
     """One call of the model."""
     function = model.load()
     singly = isinstance(function, PerSample)
@@ -121,7 +130,7 @@ def run_batch(model: PickledModel, job: Job, evaluate: Evaluate = evaluate) -> O
         once = dataclasses.replace(job, rehearse=False)
         first, outcome = run_batch(model, once, evaluate), run_batch(model, once, evaluate)
         return dataclasses.replace(outcome, rehearsal=first.end - first.start)
-    pieces: list[Values | Failure] = []
+    pieces: list[Returned | Failure] = []
     outage = None
     with applied(model.settings):
         # A model that cannot be unpickled is no failed run.
@@ -141,11 +150,11 @@ def run_batch(model: PickledModel, job: Job, evaluate: Evaluate = evaluate) -> O
 
 def _pieces(
     model: PickledModel, inputs: Samples, evaluate: Evaluate, row: int
-) -> Iterator[Values | Failure]:
+) -> Iterator[Returned | Failure]:
     """A batch that raises is run again in smaller ones, down to the single run at fault."""
     size, singly = len(inputs), isinstance(model.load(), PerSample)
     piece = evaluate(model, inputs) if size == 1 or not singly else None
-    if isinstance(piece, np.ndarray):
+    if isinstance(piece, Returned):
         yield piece
     elif piece is not None and size == 1:
         yield dataclasses.replace(piece, row=row)
@@ -155,9 +164,13 @@ def _pieces(
             yield from _pieces(model, inputs.rows(start, step), evaluate, row + start)
 
 
-def _joined(pieces: list[Values | Failure], label: str) -> tuple[Values, Failure | None]:
-    if len(pieces) == 1 and isinstance(pieces[0], np.ndarray) and np.isfinite(pieces[0]).all():
-        return pieces[0], None
+def _joined(
+    calls: list[Returned | Failure], label: str
+) -> tuple[Values, OutputNames | None, Failure | None]:
+    if len(calls) == 1 and isinstance(calls[0], Returned) and np.isfinite(calls[0].values).all():
+        return calls[0].values, calls[0].names, None
+    names = next((x.names for x in calls if isinstance(x, Returned) and x.names), None)
+    pieces = [x if isinstance(x, Failure) else _in_order(x, names, label) for x in calls]
     shapes = sorted({piece.shape[1:] for piece in pieces if not isinstance(piece, Failure)})
     if len(shapes) > 1:
         raise ValueError(
@@ -172,9 +185,23 @@ def _joined(pieces: list[Values | Failure], label: str) -> tuple[Values, Failure
         row = int(np.argmax(failed))
         if failure is None or row < failure.row:
             shown = np.array2string(values[row].squeeze(), threshold=20)
+            if names is not None:
+                output = np.isfinite(values[row]).argmin()
+                shown = f"{values[row, output]} for {names.names[output]!r}"
             failure = Failure(f"returned {shown}", row=row)
         values[failed] = np.nan
-    return values, failure
+    return values, names, failure
+
+
+def _in_order(call: Returned, names: OutputNames | None, label: str) -> Values:
+    """One call's values, with the outputs in the order that the batch's first names have."""
+    if names is None or call.names == names:
+        return call.values
+    if call.names is not None:
+        return call.values[:, call.names.places(names.names, f"On one input {label}", "another")]
+    if np.isfinite(call.values).any():
+        raise ValueError(f"{label} names its outputs for some inputs only. Name them for all.")
+    return np.full((len(call.values), len(names.names)), np.nan)
 
 
 def _copied(leaf: Any) -> Any:
@@ -192,7 +219,9 @@ def _call(model: PickledModel, function: Model, tree: Any) -> Any:
     def call(convert: Callable[[Any], Any]) -> Any:
         values = function(map_leaves(convert, tree))
         # JAX computes in the background, and may fail there.
-        values = values.block_until_ready() if isinstance(values, jax.Array) else values
+        for array in values.values() if isinstance(values, dict) else [values]:
+            if isinstance(array, jax.Array):
+                array.block_until_ready()
         model.convert = convert
         return values
 
@@ -225,7 +254,8 @@ def _needs_jax(error: Exception) -> bool:
     return isinstance(error, jax.errors.TracerArrayConversionError)
 
 
-def _checked(given: Any, label: str, size: int, singly: bool) -> Values:
+def _checked(given: Any, label: str, size: int, singly: bool) -> Returned:
+    given, names = read_named(given, f"what {label} gave", size, single=singly)
     try:
         values = (
             np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.asarray(given)
@@ -244,4 +274,4 @@ def _checked(given: Any, label: str, size: int, singly: bool) -> Values:
             f"return ({size},) or ({size}, outputs). If it takes one input at a time, wrap it as "
             "per_sample(model)."
         )
-    return values.astype(float).reshape(size, *(values.shape[1:] or (1,)))
+    return Returned(values.astype(float).reshape(size, *(values.shape[1:] or (1,))), names)
