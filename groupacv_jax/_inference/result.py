@@ -2,20 +2,30 @@
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._allocation.plan import Plan
+from .._allocation.screening import replaced
 from .._core.errors import warn
 from .._core.inputs import is_traced
+from .._estimators.grouped import MLBLUE
 from .._statistics.definition import MOST_PRINTED, OVERFLOW, AbstractDefinition
 from .._statistics.observed import namespace
+from .._statistics.pilot import labelled
+from .derived import delta_method
+from .display import html_lines, html_table, rounded, sacrificed
 from .errors import MOST_COVARYING, Fit
+from .explanation import Explanation, explained
 from .intervals import Asymmetry, interval
+from .record import Record
+
+if TYPE_CHECKING:
+    import pandas
 
 Targets = np.float64 | Float[np.ndarray, "*shape"]
 
@@ -23,14 +33,26 @@ Targets = np.float64 | Float[np.ndarray, "*shape"]
 _PRINTED_ENDS = 3
 
 
-@jax.tree_util.register_dataclass
+_Class = TypeVar("_Class", bound=type)
+
+
+def as_pytree(kind: _Class) -> _Class:
+    """JAX leaves the record out. As a static field, `jit` would return that of an earlier call."""
+    fields = [field for field in dataclasses.fields(kind) if field.name != "_record"]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in static]
+    return jax.tree_util.register_dataclass(kind, leaves, static, drop_fields=["_record"])
+
+
+@as_pytree
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """What `estimate`, `combine` and `run_plan` return. It is a pytree.
 
     With one target the first three attributes are numbers, and otherwise arrays of one shape. An
-    array of levels or thresholds is on the first axis. `MeanAndVariance` gives model 0's means,
-    then the lower triangle of its outputs' covariance, row by row.
+    array of levels or thresholds is on the first axis. So is a list of statistics if their shapes
+    agree, and otherwise it gives one vector. `MeanAndVariance` gives model 0's means, then the
+    lower triangle of its outputs' covariance, row by row.
 
     Attributes:
         value: The estimate.
@@ -45,6 +67,7 @@ class Estimate:
         reached: Whether a target accuracy was met. `None` without one.
         targets: The name of each entry of `value.ravel()`. `None` for more than 256 targets.
         models: The models' names, if they have any.
+        outputs: The outputs' names, likewise.
         design: `"sobol"` if the runs were on scrambled Sobol points, and otherwise `"random"`.
         surrogate: Whether a surrogate that was learnt from the inputs helped, and so was used.
         importance: Whether the runs were chosen with unequal chances, and weighted by them.
@@ -70,6 +93,7 @@ class Estimate:
     reached: bool | None = None
     targets: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     models: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    outputs: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     design: str = dataclasses.field(default="random", metadata={"static": True})
     surrogate: bool = dataclasses.field(default=False, metadata={"static": True})
     importance: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -77,6 +101,8 @@ class Estimate:
     _asymmetry: Asymmetry | None = None
     #: Further lines to print: what the method did, and what its interval assumes.
     _notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    _derived: bool = dataclasses.field(default=False, metadata={"static": True})
+    _record: Record | None = None
 
     @property
     def total_error(self) -> Targets:
@@ -115,43 +141,240 @@ class Estimate:
                 "interval needs a concrete result. Call it outside jit, vmap and grad."
             )
         value, error, freedom = map(np.ravel, np.broadcast_arrays(*map(np.asarray, numbers)))
-        # Under `vmap` every array has the batch's axes first.
-        asymmetry = jax.tree.map(
-            lambda x: np.ravel(x) if np.size(x) == len(value) else np.asarray(x), self._asymmetry
-        )
-        low, high = interval(value, error, freedom, asymmetry, float(level))
+        low, high = interval(value, error, freedom, self._flat_asymmetry, float(level))
         return low.reshape(np.shape(self.value))[()], high.reshape(np.shape(self.value))[()]
+
+    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
+        """A table with a row for each target, which needs pandas.
+
+        Args:
+            level: As for `interval`.
+
+        Returns:
+            The columns `value`, `standard_error`, `lower` and `upper`, and then any `bias` and
+            `total_error`. The index has the `targets`, or else their places in `value`.
+            `attrs["notes"]` holds the lines that are printed below the targets.
+
+        Raises:
+            ValueError: As `interval` does.
+
+        Example:
+            ```python
+            print(gacv.combine(table, [gacv.Mean, gacv.Quantile(0.9)]).to_frame())
+            ```
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas: pip install pandas") from error
+        columns = {name: np.ravel(x) for name, x in self._columns(level).items()}
+        shape: Any = np.shape(self.value)
+        if self._is_named:
+            index = pandas.Index(self.targets, name="target")
+        elif len(shape) > 1:
+            index = pandas.MultiIndex.from_product([range(size) for size in shape])
+        else:
+            index = None
+        frame = pandas.DataFrame(columns, index)
+        frame.attrs["notes"] = self._footnotes()
+        return frame
+
+    def derive(self, function: Callable[[Any], Any]) -> "Estimate":
+        """The estimate of a function of `value`, with its error by the delta method.
+
+        It uses the targets' `covariance`, so the error that they share cancels in a difference.
+        There is a warning if the function is far from linear over that error.
+
+        Args:
+            function: A differentiable JAX function from `value` to a number, an array, or a dict
+                whose keys name the new targets.
+
+        Returns:
+            The new estimate, from the same runs. Any `bias` is the most that those of the targets
+            can add up to.
+
+        Raises:
+            ValueError: If there are several targets and no `covariance`, if JAX cannot trace the
+                function, or if it or its derivative is not finite.
+
+        Example:
+            ```python
+            result = gacv.combine(table, [gacv.Mean, gacv.StandardDeviation()])
+            print(result.derive(lambda value: {"design load": value[0] + 3 * value[1]}))
+            ```
+        """
+        if is_traced(self.value):
+            raise ValueError("derive needs a concrete result. Call it outside jit, vmap and grad.")
+        value, error = (np.asarray(x, float) for x in (self.value, self.standard_error))
+        covariance = error.reshape(1, 1) ** 2 if value.size == 1 else self.covariance
+        if covariance is None or np.shape(covariance) != (value.size,) * 2:
+            raise ValueError(
+                "derive needs the targets' covariance. A result has none with more than "
+                f"{MOST_COVARYING} targets, from run_plan, in a batch, or if its outputs have "
+                "holes of their own. Let the models return the quantity, or use a Functional."
+            )
+        freedom = np.broadcast_to(self.degrees_of_freedom, value.shape).ravel()
+        names = self._names(range(value.size))
+        fit, shape, names, jacobian = delta_method(
+            function, value, np.asarray(covariance), freedom, self._flat_asymmetry, names
+        )
+        bias = None if self.bias is None else np.abs(jacobian) @ np.ravel(self.bias + 0 * value)
+        return dataclasses.replace(
+            self,
+            **_numbers(fit, shape),
+            targets=names,
+            reached=None,
+            bias=None if bias is None else bias.reshape(shape)[()],
+            _derived=True,
+        )
+
+    def explain(self) -> Explanation:
+        """Where the gain over plain Monte Carlo comes from, and what would raise it.
+
+        It works from the runs alone, and runs no model. Its plans know no limits on the runs.
+
+        Returns:
+            Two tables to print. For each of its `targets` it has the `gain`, and the
+            `doubled_error` that twice the budget would give. For each of its `models` it has the
+            `runs`, the `doubled_runs` and the `cost_shares`. `error_shares` and `loss_without` are
+            arrays (models, targets). A field is represented by 256 of its targets.
+
+        Raises:
+            ValueError: For a result from `run_plan` or `derive`, one that JAX has rebuilt, or
+                one from clusters or a finite pool.
+
+        Example:
+            ```python
+            print(gacv.combine(table, costs=costs).explain())
+            ```
+        """
+        record = self._recorded("explain")
+        if self._derived:
+            raise ValueError("This result is derived from another. Call explain on that one.")
+        targets = record.left.targets
+        models = self.models or [str(model) for model in range(record.left.models)]
+        variance = np.ravel(self.standard_error)[targets] ** 2
+        return explained(record, variance, self.cost, self._names(targets), models)
+
+    def runs(self) -> dict[str, Any]:
+        """The runs that gave the value, in a form that `combine` and `runs=` take.
+
+        Returns:
+            A dict with each model's values, which have a row for each sample and NaN where it did
+            not run. Named outputs are a dict again. Further entries hold any units and chances.
+
+        Raises:
+            ValueError: For a result from `run_plan`, or one that JAX has rebuilt. Runs of more than
+                131,072 numbers are not pickled, and only the latest 32 such results keep them.
+
+        Example:
+            ```python
+            result = gacv.estimate(problem.models, problem.sampler, costs=costs, budget=50.0, key=0)
+            print(gacv.combine(result.runs(), gacv.StandardDeviation()))
+            ```
+        """
+        table = self._recorded("runs").table()
+        if self.outputs is None:
+            return table
+        models = self.models or [f"model_{model}" for model in range(len(self.evaluations))]
+        return {
+            name: dict(zip(self.outputs, x.reshape(len(x), -1).T, strict=True))
+            if name in models
+            else x
+            for name, x in table.items()
+        }
+
+    def _recorded(self, method: str) -> Record:
+        if self._record is None:
+            raise ValueError(
+                f"{method} needs the runs, which this result does not keep. It is from run_plan, "
+                "or its outputs have holes of their own, or JAX has rebuilt it, as jit and "
+                "jax.tree.map do. Call it on the result of estimate, combine or a Study."
+            )
+        return self._record
+
+    @property
+    def _flat_asymmetry(self) -> Asymmetry | None:
+        # Under `vmap` every array has the batch's axes first.
+        size = np.size(self.value)
+        return jax.tree.map(
+            lambda x: np.ravel(x) if np.size(x) == size else np.asarray(x), self._asymmetry
+        )
+
+    @property
+    def _is_named(self) -> bool:
+        """A batch of results has more numbers than names."""
+        return self.targets is not None and len(self.targets) == np.size(self.value)
+
+    def _names(self, indices: Iterable[int]) -> list[str]:
+        if self.targets is not None and self._is_named:
+            return [self.targets[index] for index in indices]
+        places = (np.unravel_index(index, np.shape(self.value)) for index in indices)
+        return [f"target {', '.join(map(str, place))}".strip() for place in places]
+
+    def _columns(self, level: float) -> dict[str, Any]:
+        low, high = self.interval(level)
+        columns = {"value": self.value, "standard_error": self.standard_error}
+        columns |= {"lower": low, "upper": high}
+        if self.bias is not None:
+            columns |= {"bias": self.bias + 0 * self.value, "total_error": self.total_error}
+        return columns
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        """Each target's name, value, error, interval and any bias. A field is cut short."""
+        table = np.stack([np.ravel(x) for x in self._columns(0.95).values()])
+        count = table.shape[1]
+        ends = [*range(_PRINTED_ENDS), *range(count - _PRINTED_ENDS, count)]
+        shown = range(count) if count <= MOST_PRINTED else ends
+        rows: list[tuple[str, ...]] = [
+            (name, *rounded(*numbers[:4]), *(f"{bias:.2g}" for bias in numbers[4:5]))
+            for name, numbers in zip(self._names(shown), table[:, shown].T, strict=True)
+        ]
+        if count > MOST_PRINTED:
+            rows.insert(_PRINTED_ENDS, (_summary(self.value, table),))
+        return rows
 
     def __repr__(self) -> str:
         if is_traced(self.value):
             return f"Estimate(value={self.value}, standard_error={self.standard_error})"
-        table = np.stack([np.ravel(x) for x in (self.value, self.standard_error, *self.interval())])
-        count = table.shape[1]
+        lines = [row[0] if len(row) == 1 else _line(*row) for row in self._rows()]
+        return "\n".join(lines + self._footnotes())
 
-        def line(index: int) -> str:
-            place = ", ".join(map(str, np.unravel_index(index, np.shape(self.value))))
-            named = self.targets is not None and len(self.targets) == count
-            name = self.targets[index] if self.targets and named else f"target {place}".strip()
-            return f"{name}: {_describe(*table[:, index])}"
+    def _repr_html_(self) -> str | None:
+        if is_traced(self.value):
+            return None
+        header = ["", "estimate", "standard error", "95% interval"]
+        header += ["bias"] * (self.bias is not None)
+        return f"{html_table(header, self._rows())}\n{html_lines(self._footnotes())}"
 
-        if count <= MOST_PRINTED:
-            lines = list(map(line, range(count)))
-        else:
-            lines = [*map(line, range(_PRINTED_ENDS)), _summary(self.value, table)]
-            lines += map(line, range(count - _PRINTED_ENDS, count))
+    def _footnotes(self) -> list[str]:
         runs = f"runs of each model: {self._by_model(self.evaluations)}"
-        lines.append(
+        lines = [
             runs if self.cost is None or np.ndim(self.cost) else f"{runs}; cost {self.cost:.6g}"
-        )
+        ]
         used = ["scrambled Sobol points"] * (self.design == "sobol")
         if used := used + ["surrogates learnt from the inputs"] * self.surrogate:
             lines.append(f"used {' and '.join(used)}")
-        lines += self._notes
+        lines += [*self._notes, *self._sacrifices()]
         if self.failures is not None and self.failures.any():
             lines.append(f"failed and skipped: {self._by_model(self.failures)}")
         if self.reached is not None:
             lines.append(f"the target accuracy was {'' if self.reached else 'not '}reached")
-        return "\n".join(lines)
+        return lines
+
+    def _sacrifices(self) -> list[str]:
+        """A line about the targets that the plan left worse off than plain Monte Carlo would."""
+        if self.plan is None or self.cost is None or np.ndim(self.cost) or self._derived:
+            return []
+        losses = sacrificed(self.plan, float(self.cost), np.ravel(self.standard_error) ** 2)
+        if not losses.any():
+            return []
+        (name,), others = self._names([int(losses.argmax())]), int(np.count_nonzero(losses)) - 1
+        return [
+            f"the {name}{f' (and {others:,} more)' * (others > 0)} has {losses.max():.2g} times "
+            "the variance of plain Monte Carlo, since the plan serves other targets; with a budget "
+            "and a list, as in statistic=[Mean], it serves all alike"
+        ]
 
     def _by_model(self, counts: Int[np.ndarray, " models"]) -> str:
         # Under `vmap` every result has the same counts.
@@ -168,23 +391,46 @@ def to_estimate(
     xp = namespace(fit.value)
     if xp is np and not (np.isfinite(fit.value).all() and np.isfinite(fit.variance).all()):
         raise ValueError(OVERFLOW)
+    for doubt in doubts:
+        warn("{doubt}", doubt=doubt)
+    if fields["plan"] is not None:
+        fields["plan"] = _named(fields["plan"], fields.get("models"), definition.output_names)
+    return Estimate(
+        targets=tuple(definition.names()) if len(fit.value) <= MOST_COVARYING else None,
+        outputs=definition.output_names,
+        **_numbers(fit, definition.shape),
+        **fields,
+    )
+
+
+def _numbers(fit: Fit, shape: tuple[int, ...]) -> dict[str, Any]:
+    """The fields of an `Estimate` that a fit gives."""
+    xp = namespace(fit.value)
     # The root has no derivative at zero, where a constant output is.
     error = xp.where(fit.variance == 0, 0, xp.sqrt(xp.where(fit.variance == 0, 1, fit.variance)))
     covariance = None
     if fit.correlation is not None:
         covariance = fit.correlation * error * error[:, None]
         np.fill_diagonal(covariance, fit.variance)
-    for doubt in doubts:
-        warn("{doubt}", doubt=doubt)
-    return Estimate(
-        value=fit.value.reshape(definition.shape)[()],
-        standard_error=error.reshape(definition.shape)[()],
-        degrees_of_freedom=fit.freedom.reshape(definition.shape)[()],
-        covariance=covariance,
-        targets=tuple(definition.names()) if len(fit.value) <= MOST_COVARYING else None,
-        _asymmetry=Asymmetry(fit.skew, fit.limits),
-        **fields,
-    )
+    return {
+        "value": fit.value.reshape(shape)[()],
+        "standard_error": error.reshape(shape)[()],
+        "degrees_of_freedom": fit.freedom.reshape(shape)[()],
+        "covariance": covariance,
+        "_asymmetry": Asymmetry(fit.skew, fit.limits),
+    }
+
+
+def _named(plan: Plan, models: tuple[str, ...] | None, outputs: tuple[str, ...] | None) -> Plan:
+    """A study's plan with the names that it lacks."""
+    if not isinstance(plan.estimator, MLBLUE):
+        return plan
+    own = plan.estimator.statistic
+    models, outputs = None if own._names else models, None if own._output_names else outputs
+    if models is None and outputs is None:
+        return plan
+    statistic = labelled(own, models, (), outputs)
+    return dataclasses.replace(plan, estimator=replaced(plan.estimator, "statistic", statistic))
 
 
 def _is_real(level: object) -> bool:
@@ -199,11 +445,5 @@ def _summary(value: Targets, table: Float[np.ndarray, "4 targets"]) -> str:
     )
 
 
-def _describe(value: float, error: float, low: float, high: float) -> str:
-    # Show the value down to the error's second digit.
-    finer = np.log10(abs(value) / error) if 0 < error < abs(value) < np.inf else 0 if error else 12
-    digits = min(int(finer) + 3, 17)
-    return (
-        f"{value:.{digits}g} with standard error {error:.2g}; "
-        f"95% interval {low:.{digits}g} to {high:.{digits}g}"
-    )
+def _line(name: str, value: str, error: str, ends: str, *_: str) -> str:
+    return f"{name}: {value} with standard error {error}; 95% interval {ends}"

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._inference.result import Estimate
+from .._inference.result import Estimate, as_pytree
 from .._statistics.definition import AbstractDefinition
 from .._study.ledger import describe_shape
+from .._tables.outputs import names_of_leaves
 
 
 class Outputs(NamedTuple):
@@ -29,6 +31,12 @@ class Outputs(NamedTuple):
         size = sum(map(math.prod, self.leaves))
         return () if size == 1 else (size,)
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each number, if the models return dicts."""
+        batch = (jax.ShapeDtypeStruct((1, *shape), float) for shape in self.leaves)
+        return names_of_leaves(self.structure.unflatten(batch))
+
     def described(self) -> str:
         if self.is_array:
             return describe_shape(self.shape or (1,))
@@ -44,7 +52,7 @@ class Outputs(NamedTuple):
         )
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class _PytreeEstimate(Estimate):
     _flat: Estimate
@@ -54,8 +62,17 @@ class _PytreeEstimate(Estimate):
         low, high = self._flat.interval(level)
         return self._outputs.split(low), self._outputs.split(high)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        return self._flat.to_frame(level)
+
+    def derive(self, function: Callable[[Any], Any]) -> Estimate:
+        return self._flat.derive(lambda value: function(self._outputs.split(value)))
+
     def __repr__(self) -> str:
         return repr(self._flat)
+
+    def _repr_html_(self) -> str | None:
+        return self._flat._repr_html_()
 
 
 def as_pytrees(flat: Estimate, outputs: Outputs, definition: AbstractDefinition) -> Estimate:

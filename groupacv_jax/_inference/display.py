@@ -1,0 +1,56 @@
+"""Results as people read them: rounded numbers, and tables for a notebook."""
+
+import html
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._allocation.report import monte_carlo_variance
+from .._estimators.base import AbstractSampled
+
+#: A target was sacrificed if its variance is this many times that of plain Monte Carlo.
+_SACRIFICED = 1.25
+
+
+def rounded(value: float, error: float, low: float, high: float) -> tuple[str, str, str]:
+    """The value down to the error's second digit, that error, and the interval."""
+    finer = np.log10(abs(value) / error) if 0 < error < abs(value) < np.inf else 0 if error else 12
+    digits = min(int(finer) + 3, 17)
+    return f"{value:.{digits}g}", f"{error:.2g}", f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Its first column names the rows. A row of one cell spans them all."""
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        first, *others = map(html.escape, cells)
+        span = "" if others else f' colspan="{len(header)}"'
+        rest = "".join(f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in others)
+        return f'<tr><{tag} style="text-align: left"{span}>{first}</{tag}>{rest}</tr>'
+
+    body = "\n".join(row(cells, "td") for cells in rows)
+    return f"<table>\n<thead>{row(header, 'th')}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+
+
+def html_lines(lines: Iterable[str]) -> str:
+    return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+
+def sacrificed(
+    plan: Any, cost: float, variance: Float[np.ndarray, " targets"]
+) -> Float[np.ndarray, " targets"]:
+    """Each variance over plain Monte Carlo's, where the plan gave it up for other targets.
+
+    It is zero elsewhere. Both the plan's moments and the runs must show the loss.
+    """
+    estimator, planned = plan.estimator, np.ravel(plan.variance)
+    if not isinstance(estimator, AbstractSampled) or planned.shape != variance.shape:
+        return np.zeros(len(variance))
+    runs = max(cost, float(plan.cost)) / float(np.asarray(estimator.costs)[0])
+    plain = monte_carlo_variance(estimator.statistic, max(runs, 2))
+    plain = np.where(plain > 0, plain, np.inf)
+    others_gain = np.any((planned > 0) & (_SACRIFICED * planned < plain))
+    lost = others_gain & (np.minimum(planned, variance) > _SACRIFICED * plain)
+    return np.where(lost, variance / plain, 0)
