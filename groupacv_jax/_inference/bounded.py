@@ -33,9 +33,11 @@ _CURVED = 0.1
 #: It must take off this share of the model's variance, or the tail is not long enough to matter.
 _LONG = 0.5
 #: Values pile up at a cap if this many, but less than the share beyond `_TAIL`, equal the extreme.
-_PILE = 5
+_PILE = 3
 #: With this many paired runs on such a pile, the dearer model has shown what it does there.
 _ENOUGH_PAIRED = 10
+#: Fewer will do if they are weighted, since the error bar then allows for how few they are.
+_ENOUGH_WEIGHTED = 3
 
 _SIDES = np.array([-1.0, 1.0])[:, None]
 
@@ -55,13 +57,19 @@ class Unverified(NamedTuple):
 
 class Bounds:
     def __init__(
-        self, census: Census, observed: Observed, fixed: Bool[np.ndarray, " models"], straight: bool
+        self,
+        census: Census,
+        observed: Observed,
+        fixed: Bool[np.ndarray, " models"],
+        straight: bool,
+        weighted: bool,
     ) -> None:
         """The models that are `fixed` have known values, which bounding would make wrong.
 
         Unless `straight`, the user's features may undo a long tail, so nothing is winsorised.
         """
         self._census, self._observed, self._straight = census, observed, straight
+        self._enough = _ENOUGH_WEIGHTED if weighted else _ENOUGH_PAIRED
         self._medians: dict[int, np.ndarray] = {}
         #: Where a model's wild values begin on each side, and what takes their place.
         self._fences: dict[int, Float[np.ndarray, "2 2 outputs"]] = {}
@@ -192,7 +200,7 @@ class Bounds:
             # Counts and grades repeat everywhere, and a cap only at the end.
             changes = np.count_nonzero(np.diff(ordered[: 2 * inner], axis=0), axis=0)
             piled = (pile >= _PILE) & (pile < inner) & (changes > 0.9 * (2 * inner - pile))
-            piled &= np.count_nonzero(paired == ordered[0], axis=0) < _ENOUGH_PAIRED
+            piled &= np.count_nonzero(paired == ordered[0], axis=0) < self._enough
             piled &= self._bounded(ordered[:1], model)[0] == ordered[0]
             for output in np.flatnonzero(piled).tolist():
                 runs = round(pile[output] / len(x) * self._census.counts[model])

@@ -18,6 +18,7 @@ from .._statistics.wrapped import unwrapped
 from .._tables.labels import Costs, by_label, by_model
 from .._tables.sense import doubt_of_costs
 from .._tables.values import Values, read_values, warn_if_transposed
+from .columns import DesignColumns
 from .doubts import of_fit
 from .gaps import filled
 from .learning import design_of_table
@@ -26,6 +27,7 @@ from .ragged import fit_by_output
 from .result import Estimate, to_estimate
 from .rows import Table
 from .runs import Runs
+from .weighting import with_holes_filled
 
 
 def combine(
@@ -38,11 +40,15 @@ def combine(
     known_variances: Known = None,
     run_inputs: Any = None,
     sampler: Any = None,
+    chances: Any = None,
+    cluster_by: Any = None,
+    finite: bool = False,
 ) -> Estimate:
     """The best estimate from whatever runs exist.
 
-    Each row must be an independent input, and which models ran on it must not depend on its values.
-    A named table that may have been misread gives a warning.
+    Each row must be an independent input, unless `cluster_by` says otherwise. Which models ran on
+    it must not depend on its values, unless `chances` says how. A named table that may have been
+    misread gives a warning.
 
     Args:
         values: (samples, models) or (samples, models, outputs), with NaN where a model was not
@@ -61,6 +67,11 @@ def combine(
         run_inputs: The input of each row, in the form that `sampler` gives.
         sampler: The `Inputs` or the function that those were drawn from. With both, a surrogate is
             learnt from the inputs, and used where it helps.
+        chances: The known chance that model 0 was run on each row, or a column's name; or a table
+            or a dict of them for every model. Each run is weighted by one over its chance.
+        cluster_by: A label for each row, or a column's name. Rows with one label may depend on each
+            other, and may have been chosen together. The result is still about a row.
+        finite: Whether the rows are the whole population, and the result is about them alone.
 
     Returns:
         The estimate, with its standard error and the models' names.
@@ -76,7 +87,8 @@ def combine(
     """
     refuse_traced("combine", values, statistic, costs, known_means, known_variances)
     held = statistic if isinstance(statistic, AbstractStatistic) else None
-    given = _read(values, high_fidelity, held, costs)
+    columns = DesignColumns(values, chances, cluster_by, finite)
+    given, rows = columns.read(_read(columns.values, high_fidelity, held, costs))
     table, shape = read_table(given.values)
     models = table.shape[1]
     statistic = unwrapped(statistic, models, shape)
@@ -89,9 +101,17 @@ def combine(
         raise ValueError(
             "values has no run of model 0, the one to estimate. Put that model in the first column."
         )
-    source = by_pattern(table if held is not None or ragged else filled(table))
+    if rows and held is not None:
+        raise InputError(
+            "Known moments fix the weights for independent rows with equal chances, which these "
+            "are not. Leave the moments out, as in {statistic=Mean}."
+        )
+    if rows.chances is not None:
+        table, rows = with_holes_filled(table, rows)
+    plain = held is not None or ragged or rows.chances is not None
+    source = by_pattern(table if plain else filled(table))
     definition = read_definition(statistic).for_outputs(shape)
-    design = design_of_table(run_inputs, sampler, len(table), definition, held is not None)
+    design = design_of_table(run_inputs, sampler, len(table), definition, held is not None, rows)
     runs = Runs(statistic, source, models, shape, design=design, **knowns)
     if held is not None:
         _refuse_apart(table, held)
@@ -101,10 +121,10 @@ def combine(
     fields = {"evaluations": counts, "cost": _cost(costs, counts, given, names), "models": names}
     if ragged is None:
         return runs.estimate(runs.best(), **fields)
-    if statistic is not Mean or design is not None:
+    if statistic is not Mean or rows or design.surrogate:
         raise ValueError(
             f"values[{ragged[0]}, {ragged[1]}] has some outputs and lacks others, which only "
-            "statistic=Mean without run_inputs can use. Set all of that run's outputs to NaN."
+            "statistic=Mean on plain rows can use. Set all of that run's outputs to NaN."
         )
     fit, fields = fit_by_output(table, runs.known), fields | {"failures": None, "plan": None}
     return to_estimate(fit, runs.definition, of_fit(fit, runs.definition, None), **fields)

@@ -19,6 +19,15 @@ class Design:
 
     #: Each sample's *unit*, within which samples depend on each other, or −1 if it stands alone.
     units: Callable[[Ids], Ids] | None = None
+    #: If the units are clusters, the rows in each. Otherwise they are sequences of Sobol points.
+    clusters: Int[np.ndarray, " units"] | None = None
+    #: Whether any samples are Sobol points.
+    points: bool = False
+    #: The chance with which a model was run on samples that it has run on, if those are unequal.
+    #: Only in a `pool` does their scale matter.
+    chances: Callable[[Ids, int], Float[np.ndarray, " samples"]] | None = None
+    #: The size of the whole population, if the samples were drawn from it without replacement.
+    pool: int | None = None
     #: The samples' inputs as numbers.
     inputs: Callable[[Ids], Coordinates] | None = None
     #: Whether surrogates are to be learnt from those.

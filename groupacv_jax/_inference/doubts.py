@@ -1,16 +1,28 @@
 """What the user must be warned of, since an interval cannot show it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._statistics.definition import MOST_PRINTED, AbstractDefinition
-from .._statistics.observed import Observed
+from .._statistics.observed import Observed, predicted, regressions
 from .bounded import Bounds
+from .design import Design
 from .errors import Fit
 from .intervals import Asymmetry, interval
+from .rows import Source
 
 Doubt = str
+
+#: A smaller pile at a cap is worth a look, but no warning.
+_LEAST_PILE = 5
+#: With fewer clusters, the jackknife over them misses too often.
+_LEAST_CLUSTERS = 5
+#: A cheap model sees no danger this many of its standard deviations from a threshold.
+_SAFE = 5.0
+#: A run was evenly spread if its chance is within this factor of the least, but not the greatest.
+_EVEN = 4.0
 
 
 def of_bounds(
@@ -18,6 +30,8 @@ def of_bounds(
 ) -> list[Doubt]:
     doubts = {}
     for model, output, edge, side, runs, wild in bounds.unverified:
+        if not wild and runs < _LEAST_PILE:
+            continue
         name = f"Model {names[model]!r}" if names else f"Model {model}"
         where = f"{runs:,} of its {counts[model]:,} runs" + f", at output {output}" * (outputs > 1)
         if wild:
@@ -35,6 +49,42 @@ def of_bounds(
             )
         doubts.setdefault((model, wild), text)
     return list(doubts.values())
+
+
+def of_clusters(labelled: int) -> list[Doubt]:
+    text = (
+        f"Model 0 ran in only {labelled} cluster(s), which can hardly show how clusters differ, so "
+        f"the interval cannot be trusted. Spread its runs over at least {_LEAST_CLUSTERS} clusters."
+    )
+    return [text] if labelled < _LEAST_CLUSTERS else []
+
+
+def of_surprises(
+    definition: Any, source: Source, design: Design, predictor: int, names: Sequence[str] | None
+) -> list[Doubt]:
+    """Events in runs of model 0 that had hardly any chance, since its `predictor` saw no danger."""
+    assert design.chances is not None
+    fine = [rows for rows in source() if 0 in rows.models]
+    pairs = np.concatenate([rows.values[:, [0, rows.models.index(predictor)]] for rows in fine])
+    weights = np.concatenate([1 / design.chances(rows.ids, 0) for rows in fine])  # pyright: ignore
+    y, z = (
+        pairs[:, 0],
+        predicted(regressions(Observed(2, pairs.shape[2], [((0, 1), pairs)])), pairs[:, 1], 1),
+    )
+    focus = definition.focus(y, weights / weights.sum())
+    y, z, side = y[:, focus.output], z[:, focus.output], np.where(focus.above < 0.5, 1, -1)
+    # The median distance, since the surprises themselves inflate a standard deviation.
+    noise = 1.5 * np.median(np.abs(y - z - np.median(y - z, axis=0)), axis=0)
+    missed = (side * (y - focus.threshold) >= 0) & (side * (focus.threshold - z) > _SAFE * noise)
+    spread = (_EVEN * weights > weights.max()) & (weights > _EVEN * weights.min())
+    count = np.count_nonzero(missed.any(axis=1) & spread)
+    text = (
+        f"{count} of model 0's evenly spread runs lay in the tail although model "
+        f"{names[predictor] if names else predictor!r} saw no danger there. The interval is wider "
+        "for that, but it rests on those few runs. Add a cheap model that sees this way of "
+        "failing, or run model 0 more often, with importance=False."
+    )
+    return [text] if count else []
 
 
 def of_fit(fit: Fit, definition: AbstractDefinition, observed: Observed | None) -> list[Doubt]:

@@ -1,5 +1,6 @@
 """When surrogates can be learnt, and the design of a table whose inputs are given."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -8,6 +9,7 @@ from .._sampling.counts import DRAWS, Stream
 from .._sampling.independence import warn_unless_drawn_alike
 from .._sampling.streams import Sources
 from .._statistics.definition import AbstractDefinition
+from .columns import RowDesign
 from .design import Design
 from .surrogates import MOST_COLUMNS, MOST_INPUTS
 
@@ -47,10 +49,15 @@ def draws_of(sources: Sources) -> Any:
 
 
 def design_of_table(
-    run_inputs: Any, sampler: Any, rows: int, definition: AbstractDefinition, known_moments: bool
-) -> Design | None:
+    run_inputs: Any,
+    sampler: Any,
+    rows: int,
+    definition: AbstractDefinition,
+    known_moments: bool,
+    chosen: RowDesign,
+) -> Design:
     if run_inputs is None and sampler is None:
-        return None
+        return chosen.design()
     if run_inputs is None or sampler is None:
         raise InputError(
             "A surrogate needs both {run_inputs}, to learn from, and {sampler}, to find its own "
@@ -58,6 +65,8 @@ def design_of_table(
         )
     if known_moments:
         refuse_surrogates("known moments fix the weights")
+    if chosen.clustered or chosen.pool is not None:
+        refuse_surrogates("the rows come in clusters, or are a finite pool")
     sources = Sources(sampler, 0, 1)
     inputs = sources.probe.read_alike(run_inputs, rows)
     table = inputs.table()
@@ -65,7 +74,12 @@ def design_of_table(
         refuse_surrogates(obstacle)
     fits_outputs(definition, True)
     sources.check_independence()
-    warn_unless_drawn_alike(inputs, sources.reference_page())
-    return Design(
-        inputs=lambda ids: table[ids], draws=draws_of(sources), surrogate=True, ordered=True
+    if chosen.chances is None:
+        warn_unless_drawn_alike(inputs, sources.reference_page())
+    return dataclasses.replace(
+        chosen.design(),
+        inputs=lambda ids: table[ids],
+        draws=draws_of(sources),
+        surrogate=True,
+        ordered=True,
     )

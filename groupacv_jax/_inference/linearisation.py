@@ -15,15 +15,17 @@ from jaxtyping import Float
 
 from .._statistics.chain import chain_covariance
 from .._statistics.definition import CHUNK_CELLS, OVERFLOW, AbstractDefinition, Means
-from .._statistics.observed import Observed, Pattern, namespace
+from .._statistics.observed import Observed, Pattern, namespace, regressions
 from .._statistics.regression import diagonal
 from .._statistics.tally import Prior, Tally, by_block, count_runs, merge, places, pooled, square
+from .clusters import ClusterTotals
 from .design import Design
 from .errors import Fit, Part, Powers, UnitTotals, fit_of, quadratic
-from .pooled import Pooled
+from .pooled import Change, Pooled, Weighted
 from .rows import Features, Rows, Source
 from .surrogates import FOLDS, Surrogates
 from .ties import moved_jumps, tie_prior
+from .weighting import Weighting
 
 #: Halvings of a correction that gives impossible means, after which it is dropped.
 _HALVINGS = 8
@@ -103,10 +105,15 @@ class Linearisation:
         known: Float[np.ndarray, "models targets"],
         width: int,
         design: Design,
+        weighting: Weighting | None = None,
     ) -> None:
         self.definition, self._observed, self._known = definition, observed, known
         self._featured, self._width, self._models = Featured(definition, source), width, len(known)
-        self._design, self.surrogates = design, None
+        self._design, self.surrogates, self._weighting = design, None, weighting
+        self._calibrated = weighting is not None and definition.calibrated
+        if weighting is not None:
+            noise = regressions(observed)["noise"].sum(axis=1) if self._calibrated else None
+            self.links = weighting.links(np.flatnonzero(~np.isnan(known).any(axis=1)), noise)
         #: For each model, the share of its link's variance that Sobol points leave. `fit` sets it.
         self.shares_left = np.ones(self._models)
         self._jumps = moved_jumps(observed)
@@ -135,7 +142,26 @@ class Linearisation:
                 own[model], runs[model] = own.get(model, 0) + part, runs.get(model, 0) + sizes[ran]
         means = [own[m] / runs[m] if m in own else own[0] / runs[0] for m in range(self._models)]
         shape = self._models, self.definition.targets, means[0].shape[-1]
+        if self._weighting is not None:
+            #: For each model, the weighted means of the features of its link's models.
+            self._by_link = self._weighted_means(self._weighting)
+            plain, predictor = means[0], self.links[0][0]
+            if self._calibrated and not self.definition.smooth:
+                # Runs so near a threshold that an event was expected have reached it too.
+                near = sum(x[ran.index(predictor)] for ran, x in totals.items() if 0 in ran)
+                plain = (plain + near / runs[0]) / 2
+            self._plain = np.broadcast_to(plain, shape[1:])
+            means = [self._by_link.get(m, self._by_link[0])[-1] for m in range(self._models)]
         self._own = np.broadcast_to(np.stack(means), shape)
+
+    def _weighted_means(self, weighting: Weighting) -> dict[int, np.ndarray]:
+        totals, sizes = {}, {}
+        for rows, features in self._featured:
+            for model, w in weighting.of(rows).items():
+                own = features[:, [rows.models.index(m) for m in self.links[model]]]
+                totals[model] = totals.get(model, 0) + np.einsum("s,smtf->mtf", w, own)
+                sizes[model] = sizes.get(model, 0) + w.sum()
+        return {model: total / sizes[model] for model, total in totals.items()}
 
     def _numbers(self) -> Iterator[tuple[Rows, Float[np.ndarray, "samples blocks numbers"]]]:
         for rows, features in self._featured:
@@ -145,17 +171,22 @@ class Linearisation:
         definition, self.prior = self.definition, None
         if means is not None:
             self.jacobian = definition.checked_jacobian(means)
+        if means is not None and not self._calibrated:
             self.prior = definition.prior(np.concatenate([means[None], self._own[1:]]))
         self.tallies = merge(Tally.of(x, rows.models, self._width) for rows, x in self._numbers())
         if not all(np.isfinite(tally.scatter).all() for tally in self.tallies):
             raise ValueError(OVERFLOW)
         self._runs = count_runs(self.tallies, self._models)
-        self.prior = self.prior or self._ties(self._influence_tallies(), 0)
+        if not self._calibrated:
+            self.prior = self.prior or self._ties(self._influence_tallies(), 0)
         self.__dict__.pop("pooled", None)
 
     @functools.cached_property
     def pooled(self) -> Pooled:
-        return Pooled(self.tallies, self._known, self.prior)
+        if self._weighting is None:
+            return Pooled(self.tallies, self._known, self.prior)
+        tallies = self._weighting.tallies(self.links, self._numbers(), self._width)
+        return Pooled(self.tallies, self._known, self.prior, Weighted(tallies, self._calibrated))
 
     def _influence_tallies(self) -> list[Tally]:
         if not self.definition.pairwise:
@@ -181,7 +212,10 @@ class Linearisation:
     def means(self) -> Means:
         """Model 0's features' means, by the weights that were found for the influence values."""
         correction = np.zeros(self._own.shape[1:])
-        for tally in self.tallies:
+        for models, weights in self.pooled.links() if self._weighting else ():
+            gaps = self._by_link[models[-1]] - self._own[list(models)]
+            correction += np.einsum("tm,mtf->tf", weights[:, 0], gaps)
+        for tally in () if self._weighting else self.tallies:
             gaps = self._each[tally.models] - self._own[list(tally.models)]
             weights = self.pooled.weights(tally.models)[:, 0]
             correction += tally.size * np.einsum("tm,mtf->tf", weights, gaps)
@@ -220,7 +254,8 @@ class Linearisation:
             value = np.where(limits.proportion, fitted.value.clip(0, 1), fitted.value)
         else:
             means = self.means
-            limits = definition.limits(means, self.jacobian, self._own[0], runs)
+            plain = self._own[0] if self._weighting is None else self._plain
+            limits = definition.limits(means, self.jacobian, plain, runs)
             value = definition.ordered(definition.reduce(means))
         powers, parts = self._measured(spread / runs, spread**2 / max(runs - 1, 1))
         parts += self.surrogates.parts(len(value), self.jacobian) if self.surrogates else []
@@ -230,36 +265,69 @@ class Linearisation:
                 trimmed if definition.pointwise and len(trimmed) == len(value) else trimmed.max()
             )
             parts.append(Part((shares * spread) ** 2, np.inf, runs))
+        if self._calibrated:
+            parts.append(Part(self._unseen_variance(), np.inf, runs))
         products = [sums.products for sums in powers if sums.products is not None]
         return fit_of(value, parts, limits, sum(products) if products else None)
 
-    def _measured(self, scale: np.ndarray, alone: np.ndarray) -> tuple[list[Powers], list[Part]]:
-        """A part for each set of models, and one for all samples that depend on each other."""
-        each, apart = ({tally.models: Powers(scale) for tally in self.tallies} for _ in range(2))
+    def changes(self) -> Iterator[tuple[Rows, list[Change]]]:
+        """Each sample's share in the error, link by link."""
         losses = self.surrogates.losses if self.surrogates else {}
-        together, by_model = UnitTotals(), collections.defaultdict(UnitTotals)
         for rows, numbers in self._numbers():
-            links = self.pooled.changes(rows.models, numbers)
-            links = [(model, n, x * losses.get(model, 1) ** 0.5) for model, n, x in links]
-            changes = sum((x for *_, x in links), np.zeros((len(numbers), len(scale))))
-            each[rows.models].add(changes)
-            if self._design.units is None:
-                continue
-            units = self._design.units(rows.ids)  # pyright: ignore
-            within, units = units >= 0, units[units >= 0]
-            for model, support, shares in links if len(units) else ():
-                if support > _FEW_POINTS:
-                    together.add(units, shares[within])
-                    by_model[model].add(units, shares[within])
-                    changes[within] -= shares[within]
-            apart[rows.models].add(changes)
-        raised, powers = self._raised(each, alone), apart if together else each
+            found = self.pooled.changes(
+                rows.models, numbers, self._weighting and self._weighting.of(rows)
+            )
+            yield rows, [x._replace(shares=x.shares * losses.get(x.model, 1) ** 0.5) for x in found]
+
+    def _drawn(self, rows: Rows, model: int) -> Any:
+        """The chance that a model was run on these rows of a finite pool. It is otherwise zero."""
+        design = self._design
+        if design.pool is None:
+            return 0.0
+        if design.chances is None:
+            return self._runs[model] / design.pool
+        return design.chances(rows.ids, model)  # pyright: ignore
+
+    def _measured(self, scale: np.ndarray, alone: np.ndarray) -> tuple[list[Powers], list[Part]]:
+        """A part for each set of models, and others for the samples that depend on each other."""
+        design = self._design
+        each, apart = ({tally.models: Powers(scale) for tally in self.tallies} for _ in range(2))
+        together, by_model = UnitTotals(), collections.defaultdict(UnitTotals)
+        clusters = None
+        if design.clusters is not None:
+            clusters = ClusterTotals(design.clusters, len(scale), design.pool is not None)
+        for rows, links in self.changes():
+            units = None if design.units is None else design.units(rows.ids)  # pyright: ignore
+            whole, left = np.zeros((2, len(rows.values), len(scale)))
+            for link in links:
+                shares, drawn = link.shares, link.part * self._drawn(rows, link.model)
+                if design.pool is not None:
+                    shares = shares * np.sqrt(1 - np.reshape(drawn, (-1, 1)))
+                whole += shares
+                if units is None:
+                    continue
+                within = units >= 0
+                if clusters is not None:
+                    clusters.add(link, units, drawn)
+                elif link.support > _FEW_POINTS and within.any():
+                    together.add(units[within], shares[within])
+                    by_model[link.model].add(units[within], shares[within])
+                else:
+                    within = np.zeros_like(within)
+                left += shares * ~within[:, None]
+            each[rows.models].add(whole)
+            if units is not None:
+                apart[rows.models].add(left)
+        raised, powers = self._raised(each, alone), apart if together or clusters else each
         # The samples of a fold share the error of its surrogate.
         most = FOLDS - 1 if self.surrogates else np.inf
         parts = [x.part(np.minimum(self.pooled.freedom(ran)[1], most)) for ran, x in powers.items()]
         parts = [
             x._replace(variance=x.variance + more) for x, more in zip(parts, raised, strict=True)
         ]
+        if clusters is not None:
+            sums, more = zip(*clusters.parts(scale, self.pooled.slopes_used), strict=True)
+            return [*powers.values(), *sums], [*parts, *more]
         if not together:
             return list(powers.values()), parts
         for model, totals in by_model.items():
@@ -268,6 +336,23 @@ class Linearisation:
                 self.shares_left[model] = np.clip(share.mean(), 1e-12, 1)
         units = together.powers(scale)
         return [*powers.values(), units], [*parts, units.part(units.size - 1)]
+
+    def _unseen_variance(self) -> Float[np.ndarray, " targets"]:
+        """How much more than its few chosen runs showed model 0 is expected to add to the error."""
+        assert self._weighting is not None and self.jacobian is not None
+        *predictors, _ = self.links[0]
+        expected, seen = np.zeros((2, self.definition.targets))
+        for rows, numbers in self._numbers() if predictors else ():
+            if 0 not in rows.models:
+                continue
+            links = self.pooled.changes(rows.models, numbers, self._weighting.of(rows))
+            link = next(x for x in links if x.model == 0)
+            values = rows.values[:, rows.models.index(predictors[0])]
+            spreads = np.sqrt(self.definition.unexplained(values, predictors[0]))  # pyright: ignore
+            shares = link.own[:, None] * np.einsum("stf,tf->st", spreads, np.abs(self.jacobian))
+            left = np.broadcast_to(1 - self._drawn(rows, 0), len(shares))
+            expected, seen = expected + left @ shares**2, seen + left @ link.shares**2
+        return np.maximum(expected - seen, 0)
 
     def _raised(self, powers: dict[Pattern, Powers], alone: np.ndarray) -> list[Any]:
         """What each part would gain, had the pseudo-observations been among its samples.
@@ -282,6 +367,7 @@ class Linearisation:
             support, variance = self.pooled.freedom(ran)[0], sums.part(1).variance
             scatter = square(prior.scatter, places(ran, self._width))
             pseudo = sums.size * quadratic(self.pooled.weights(ran), scatter).ravel()
+            pseudo *= 1 - min(self._runs[list(ran)]) / (self._design.pool or np.inf)
             posterior = (support * variance + pseudo) / np.maximum(support + weight, 1)
             raised.append(np.maximum(posterior - variance, 0))
             total += variance

@@ -9,8 +9,8 @@ maximum-likelihood estimate.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -26,6 +26,30 @@ from .._statistics.regression import (
     whitener,
 )
 from .._statistics.tally import Prior, Tally, count_runs, merge, places, pooled
+
+
+class Change(NamedTuple):
+    """What deleting each of some samples from one link would do to the targets."""
+
+    link: int
+    model: int
+    #: The size of the link's support.
+    support: float
+    shares: Float[np.ndarray, "samples targets"]
+    #: Whether the samples are the link's own, and then each one's part in its mean residual.
+    is_own: bool
+    own: Any
+    #: The share of its model's runs that are the link's own.
+    part: float
+
+
+class Weighted(NamedTuple):
+    """What unequal chances put in place of the links that the tallies alone would give."""
+
+    #: For each model, what `Weighting.tallies` gives.
+    tallies: Mapping[int, tuple[Tally, Tally]]
+    #: Whether a link's one predictor is the expected value of its model, and needs no slope.
+    calibrated: bool
 
 
 class _Link(NamedTuple):
@@ -55,15 +79,19 @@ class Pooled:
         tallies: Sequence[Tally],
         known: Float[np.ndarray, "models targets"],
         prior: Prior | None,
+        weighted: Weighted | None = None,
     ) -> None:
+        self._weighted = weighted
         self.tallies, self._prior = {tally.models: tally for tally in tallies}, prior
         blocks, width, models = tallies[0].blocks, tallies[0].width, len(known)
         self.blocks, self.width = blocks, width
         known = known.reshape(models, blocks, width).swapaxes(0, 1).reshape(blocks, -1)
-        runs = count_runs(tallies, models)
+        runs = self._runs = count_runs(tallies, models)
         # One or two runs of a cheap model say nothing about how it relates to the others.
         self._useful = {0, *np.flatnonzero(runs >= 3).tolist()}
         self._rank = np.where(np.isnan(known).reshape(blocks, models, -1).all((0, 2)), runs, np.inf)
+        if weighted is not None:
+            self._useful.update(*(weighted.tallies[m][0].models for m in tuple(self._useful)))
         self.samples = functools.cache(self._samples)
 
         # Entries are measured from each model's own estimates, in units of its spread.
@@ -118,15 +146,25 @@ class Pooled:
             for place, model in enumerate(order):
                 # A model that only ever ran with this one tells nothing more about its mean.
                 wider = [m for m in order[:place] if self._rank[m] > self.samples((m, model))]
-                link = supported((*wider, model), self.width, self.samples)
+                if self._weighted is None:
+                    link = supported((*wider, model), self.width, self.samples)
+                else:
+                    link = self._weighted.tallies[model][0].models
                 own.setdefault(link, []).append(ran)
         return own
 
     def _link(self, models: Pattern, own: list[Pattern]) -> _Link:
-        support = pooled(list(self.tallies.values()), models)
-        (part,) = merge(self.tallies[ran].of_models(models) for ran in own)
-        scatter, count = support.linearised().with_prior(self._prior)
-        fit = regress(scatter, self.width, count)
+        if self._weighted is None:
+            support = squares = pooled(list(self.tallies.values()), models)
+            (part,) = merge(self.tallies[ran].of_models(models) for ran in own)
+        else:
+            support, squares = self._weighted.tallies[models[-1]]
+            part = support
+        scatter, count = squares.linearised().with_prior(self._prior)
+        if self._weighted is not None and self._weighted.calibrated and len(models) > 1:
+            fit = _difference(scatter)
+        else:
+            fit = regress(scatter, self.width, count)
         root = np.sqrt(np.maximum(count[:, None] - 1 - fit.used, 1))
         spread = self._spread[:, places(models[-1:], self.width)]
         # An entry that happens to be constant on these few samples is not thereby known exactly.
@@ -144,6 +182,15 @@ class Pooled:
                 weights[..., at] += gain @ link.rows / link.own_size
         return weights
 
+    def links(self) -> Iterator[tuple[Pattern, Float[np.ndarray, "blocks width entries"]]]:
+        """Each link's models, and the weights on the means of its own samples."""
+        for link, gain in zip(self._links, self._gains, strict=True):
+            yield link.support.models, gain @ link.rows
+
+    @property
+    def slopes_used(self) -> dict[int, Float[np.ndarray, " targets"]]:
+        return {number: link.regression.used.ravel() for number, link in enumerate(self._links)}
+
     def freedom(self, ran: Pattern) -> tuple[int, Float[np.ndarray, " targets"]]:
         """The samples that show how these models vary together, and their degrees of freedom."""
         used = [x.regression.used for x in self._links if ran in x.own]
@@ -155,34 +202,52 @@ class Pooled:
         return support, np.maximum(left - np.minimum(used, 1), np.minimum(left, 1.5))
 
     def changes(
-        self, ran: Pattern, numbers: Float[np.ndarray, "samples blocks numbers"]
-    ) -> Iterator[tuple[int, int, Float[np.ndarray, "samples targets"]]]:
+        self,
+        ran: Pattern,
+        numbers: Float[np.ndarray, "samples blocks numbers"],
+        weights: Mapping[int, Float[np.ndarray, " samples"]] | None = None,
+    ) -> Iterator[Change]:
         """The jackknife, in closed form: how deleting each sample and refitting moves the targets.
 
-        It gives that link by link, each with its model and the size of its support.
         A sample moves the mean residual of each link that it is in, and the slopes of each that it
-        supports. Both go with its residual from the fit without it.
+        supports. Both go with its residual from the fit without it. `weights` are `Weighting.of`.
         """
         tally = self.tallies[ran]
-        for link, gain in zip(self._links, self._gains, strict=True):
+        for number, (link, gain) in enumerate(zip(self._links, self._gains, strict=True)):
             support, fit = link.support, link.regression
             if not set(support.models).issubset(ran) or not (ran in link.own or fit.used.any()):
                 continue
             at = places(map(ran.index, support.models), tally.terms * self.width)
             centred = support.influence(numbers[:, :, at] - support.mean).swapaxes(0, 1)
-            n = support.size
+            n, model = support.size, support.models[-1]
             errors, leverage, components = fit.on_rows(centred, n)
-            weight = (ran in link.own) / link.own_size
+            w = 1 if weights is None else weights[model][:, None]
+            if weights is not None:
+                leverage = w / n + w**2 * (leverage - 1 / n)
+            weight = own = w * (ran in link.own) / link.own_size
             if fit.used.any():
                 at = places(support.models[:-1], self.width)
                 reach = (self.solution[:, at] - link.estimates[:, : len(at)])[:, None] @ fit.axes
-                weight = weight + product(components, (reach * fit.inverse).mT)
-            deleted = errors * np.sqrt(1 - 1 / n) / np.maximum(1 - leverage, 1e-3)
+                weight = weight + w**2 * product(components, (reach * fit.inverse).mT)
+            deleted = (
+                errors
+                * np.sqrt(1 - 1 / (n if weights is None else max(n, 2)))
+                / np.maximum(1 - leverage, 1e-3)
+            )
             if tally.terms > 1:
                 # A product about the others' mean is larger than about its own.
                 deleted = deleted * np.where(self._is_product(link), n / max(n - 2, 1), 1)
             changes = product(weight * deleted, gain.mT).swapaxes(0, 1)
-            yield support.models[-1], n, changes.reshape(len(numbers), -1)
+            part = link.own_size / self._runs[model] if weights is None else 1.0
+            shares = changes.reshape(len(numbers), -1)
+            yield Change(number, model, n, shares, ran in link.own, np.ravel(own), part)
 
     def _is_product(self, link: _Link) -> np.ndarray:
         return diagonal(link.support.of_term(1).scatter)[:, None, -self.width :] > 0
+
+
+def _difference(scatter: Float[np.ndarray, "blocks 2 2"]) -> Regression:
+    """The regression whose slope is one."""
+    residual = scatter[:, :1, :1] + scatter[:, 1:, 1:] - 2 * scatter[:, :1, 1:]
+    zeros = np.zeros_like(residual)
+    return Regression(zeros + 1, np.maximum(residual, 0), zeros[:, 0], zeros, zeros)

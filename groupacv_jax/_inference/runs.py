@@ -3,10 +3,11 @@
 import collections
 import functools
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._core.errors import InputError, OnlyInPython
 from .._core.inputs import Numbers, Precision
@@ -14,16 +15,19 @@ from .._estimators.base import AbstractSampled, Block, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._statistics.argument import StatisticLike, read_definition
 from .._statistics.base import AbstractStatistic, Known
-from .._statistics.definition import AbstractDefinition
-from .._statistics.observed import Observed, Pattern
+from .._statistics.definition import AbstractDefinition, Limits
+from .._statistics.observed import Fitted, Observed, Pattern, regressions
 from .bounded import Bounds
-from .design import Design
-from .doubts import Doubt, of_bounds, of_fit
+from .columns import exported
+from .design import Design, Ids
+from .doubts import Doubt, of_bounds, of_clusters, of_fit, of_surprises
 from .errors import Fit
+from .intervals import Asymmetry, interval
 from .linearisation import Featured, Linearisation
 from .result import Estimate, to_estimate
-from .rows import Census, Source
+from .rows import Census, Rows, Source
 from .summed import weighted_fit
+from .weighting import Weighting
 
 #: Targets help to estimate each other only if model 0 ran this often per entry of all models.
 _RUNS_PER_ENTRY = 3
@@ -110,7 +114,40 @@ class Runs:
     @functools.cached_property
     def bounds(self) -> Bounds:
         fixed = np.any(~np.isnan(self.known), axis=1)
-        return Bounds(self._census, self._observed, fixed, self.definition.straight)
+        weighted = self._design.chances is not None
+        return Bounds(self._census, self._observed, fixed, self.definition.straight, weighted)
+
+    @property
+    def _bounded(self) -> Source:
+        return self.bounds.source if self.bounds else self._census.source
+
+    @functools.cached_property
+    def lines(self) -> Fitted:
+        """How each model predicts model 0, as `regressions` gives it."""
+        return regressions(self._census.observed(self._bounded) if self.bounds else self._observed)
+
+    def column(self, model: int) -> tuple[Ids, Float[np.ndarray, "samples outputs"], np.ndarray]:
+        """A model's samples in order, its bounded values there, and one over their chances."""
+        own = [
+            (x.ids, x.values[:, x.models.index(model)])
+            for x in self._bounded()
+            if model in x.models
+        ]
+        ids, values = map(np.concatenate, zip(*own, strict=True))  # pyright: ignore
+        order, chances = np.argsort(ids), self._design.chances
+        return (
+            ids[order],
+            values[order],
+            1 / chances(ids[order], model) if chances else np.ones(len(ids)),
+        )
+
+    def share_of_error(self, ids: Ids) -> float:
+        """The largest share that these samples have in any target's `pooled` variance."""
+        variance, total = self.pooled.variance, 0
+        for rows, links in self._linearisation.changes():
+            if (own := np.isin(rows.ids, ids)).any():  # pyright: ignore
+                total += np.sum(sum(link.shares[own] for link in links) ** 2, axis=0)
+        return float(np.max(total / np.where(variance > 0, variance, np.inf)))
 
     @functools.cached_property
     def _linearisation(self) -> Linearisation:
@@ -129,8 +166,20 @@ class Runs:
             source, observed = self.bounds.source, self._census.observed(self.bounds.source)
         joint = np.count_nonzero(self.counts) * self.runs_to_join <= self.models * self.counts[0]
         width = self.definition.targets if joint else 1
+        design, weighting = self._design, None
+        if self._is_whole_pool:
+            # The cheap models have nothing left to tell.
+            source = functools.partial(_of_model_0, source)
+            design = Design(pool=design.pool)
+        elif design.chances is not None:
+            weighting = Weighting(source, design, self.sizes)
+            observed.evenly = weighting.evenly
         definition = self.definition.adapted(observed)
-        return Linearisation(definition, source, observed, self.known, width, self._design)
+        return Linearisation(definition, source, observed, self.known, width, design, weighting)
+
+    @property
+    def _is_whole_pool(self) -> bool:
+        return self.counts[0] == self._design.pool
 
     @_quietly
     def moments(
@@ -161,9 +210,35 @@ class Runs:
     def pooled(self) -> Fit:
         """The fit to all runs, with weights fitted to those same runs and a jackknife error."""
         fit = self._linearisation.fit(self.bounds.trimmed)
+        if self._is_whole_pool:
+            exact = fit.limits._replace(unseen=0 * fit.limits.unseen)
+            return fit._replace(
+                variance=0 * fit.variance, freedom=fit.freedom + np.inf, limits=exact
+            )
+        if self._design.chances is not None and hasattr(self.definition, "within_curve"):
+            fit = fit._replace(limits=self._within_curve(fit))
+        if self._design.clusters is not None:
+            # An event that no run showed may fill whole clusters.
+            runs = np.full(len(fit.value), float(self._units_of_model_0))
+            fit = fit._replace(limits=fit.limits._replace(runs=runs))
         # A proportion's interval allows for few events, once it is known to be a proportion.
         counted = fit.limits.proportion & ((fit.limits.unseen == 0) | (not self.definition.smooth))
         return fit._replace(sparse=not counted.all() and self._has_few(0, 2 * _LEAST_EVENTS))
+
+    def _within_curve(self, fit: Fit) -> Limits:
+        """Few chosen runs bound an unseen event loosely, but a commoner one bounds it too."""
+        ends = interval(
+            fit.value, fit.variance**0.5, fit.freedom, Asymmetry(fit.skew, fit.limits), 0.9999
+        )
+        low, high = self.definition.within_curve(*ends)  # pyright: ignore
+        return fit.limits._replace(low=low, high=high)
+
+    @functools.cached_property
+    def _units_of_model_0(self) -> int:
+        assert self._design.units is not None
+        fine = (rows for rows in self._census.source() if 0 in rows.models)
+        units = np.concatenate([self._design.units(rows.ids) for rows in fine])  # pyright: ignore
+        return len(np.unique(units[units >= 0])) + int(np.count_nonzero(units < 0))
 
     @property
     def shares_left(self) -> np.ndarray:
@@ -242,18 +317,50 @@ class Runs:
                 `None` by default, and `evaluations`, which is `counts` by default.
         """
         fields = {"evaluations": self.counts, "cost": None, "failures": None, "plan": None} | fields
-        fields["design"] = "random" if self._design.units is None else "sobol"
+        fields["design"] = "sobol" if self._design.points else "random"
+        fields["importance"] = self._design.chances is not None
         doubts: list[Doubt] = []
         if "pooled" in vars(self):
             definition, observed = self._linearisation.definition, self._observed
             self._surrogates = self._linearisation.surrogates
-            doubts = of_bounds(self.bounds, self.counts, fields.get("models"), definition.outputs)
+            if not self._is_whole_pool:
+                doubts = of_bounds(
+                    self.bounds, self.counts, fields.get("models"), definition.outputs
+                )
+                doubts += self._doubts_of_design(fields.get("models"))
         else:
             definition, observed = self._adapted, self._observed
+        fields["_notes"] = (*self._notes(definition), *fields.get("_notes", ()))
         fields["surrogate"] = bool(self._surrogates)
         if self._design.inputs is not None:
             doubts += definition.doubts_of_inputs(self._some_inputs)
         return to_estimate(fit, definition, doubts + of_fit(fit, definition, observed), **fields)
+
+    def _doubts_of_design(self, names: Any) -> list[Doubt]:
+        design, fitted = self._design, self._linearisation
+        doubts = [] if design.clusters is None else of_clusters(self._units_of_model_0)
+        if design.chances is not None and self.definition.calibrated and len(fitted.links[0]) > 1:
+            doubts += of_surprises(
+                fitted.definition, self._bounded, design, fitted.links[0][0], names
+            )
+        return doubts
+
+    def _notes(self, definition: AbstractDefinition) -> Iterator[str]:
+        """What the printed result says of the design."""
+        design = self._design
+        if design.chances is not None:
+            yield "the runs had unequal chances, and are weighted by them"
+            if definition.calibrated:
+                yield "the interval assumes that the cheap models see every way into the tail"
+        if design.clusters is not None:
+            yield f"model 0 ran in {self._units_of_model_0:,} clusters"
+        if design.pool is not None:
+            yield f"the result is about the {design.pool:,} rows of the pool"
+
+    def table(self, names: Sequence[str] | None) -> dict[str, np.ndarray]:
+        """The runs, with their units and chances, in a form that `combine` takes."""
+        shape = self.definition.output_shape
+        return exported(self._census.source, self._design, self.models, shape, names)
 
     def _some_inputs(self) -> tuple[np.ndarray, np.ndarray]:
         assert self._design.inputs is not None
@@ -261,6 +368,12 @@ class Runs:
         pieces = [(rows.ids[:1024], rows.values[:1024, 0]) for rows in itertools.islice(fine, 4)]  # pyright: ignore
         ids, values = map(np.concatenate, zip(*pieces, strict=True))
         return self._design.inputs(ids), values
+
+
+def _of_model_0(source: Source) -> Iterator[Rows]:
+    for rows in source():
+        if 0 in rows.models:
+            yield rows._replace(models=(0,), values=rows.values[:, :1])
 
 
 def _check_moments(

@@ -45,6 +45,7 @@ def estimate(
     unbiased: bool = False,
     design: Literal["sobol", "random"] | None = None,
     surrogate: bool | None = None,
+    importance: bool | None = None,
     known_means: ByModel | None = None,
     known_variances: ByModel | None = None,
     objective: Objective = "trace",
@@ -92,7 +93,11 @@ def estimate(
         design: `"sobol"` runs the models on scrambled Sobol points, which needs an `Inputs`, and
             `"random"` on independent draws. `None` takes the points wherever it can.
         surrogate: Whether to learn control variates from the inputs, for a mean, a spread or a
-            `Functional`. They are used where they help. `None` learns them for an `Inputs`.
+            `Functional`, or with `importance` to learn which inputs are worth a run. They are used
+            where they help. `None` learns them for an `Inputs`.
+        importance: Whether to run the dearer models where the cheaper ones leave doubt, for a
+            `Probability`, `Quantile` or `CVaR`. `None` does so for an `Inputs`. Unless it is
+            `False`, any study also runs them where a cheap model stops at a cap or goes wild.
         known_means: `{model: value}` for cheap models whose means are known exactly.
         known_variances: Likewise for variances.
         objective: As for `allocate`, and so are the next four. The limits count the pilot.

@@ -5,7 +5,7 @@ A sample's address is its *source* and its index there. A source is an endless s
 
 import collections
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,12 @@ PILOT, TIMING, PROBE, DRAWS = -1, -2, -3, -4
 POINTS = -5
 #: Runs made before the study have this role and those below it, one for each pattern of holes.
 EARLIER = -1000
+#: The candidates of waves have the roles from this one down if they are Sobol points.
+_SOBOL_CANDIDATES = -200
+#: If they are independent, they have the roles from this one up.
+_CANDIDATES = 2**19
+#: The samples of a `Choice` have this role and those above it.
+CHOSEN = 2**20
 
 
 class Stream(NamedTuple):
@@ -30,7 +36,7 @@ class Stream(NamedTuple):
 
     @property
     def source(self) -> "Stream":
-        return self if self.role >= 0 else Stream((), self.role)
+        return self if 0 <= self.role < CHOSEN else Stream((), self.role)
 
 
 #: How many samples of each stream. Streams that have one source overlap.
@@ -39,6 +45,25 @@ Counts = dict[Stream, int]
 
 def is_points(stream: Stream) -> bool:
     return EARLIER < stream.role <= POINTS
+
+
+def candidates_of(role: int, points: bool) -> Stream:
+    """The source of a wave whose first choice has this `role`."""
+    if points and _SOBOL_CANDIDATES - (role - CHOSEN) > EARLIER:
+        return Stream((), _SOBOL_CANDIDATES - (role - CHOSEN))
+    return Stream((), _CANDIDATES + role - CHOSEN)
+
+
+def is_candidates(stream: Stream) -> bool:
+    return EARLIER < stream.role <= _SOBOL_CANDIDATES or _CANDIDATES <= stream.role < CHOSEN
+
+
+def evenly_spread(counts: Mapping[Stream, int]) -> Counts:
+    return {stream: count for stream, count in counts.items() if stream.role < CHOSEN}
+
+
+def renumbered(stream: Stream, numbers: Sequence[int]) -> Stream:
+    return Stream(tuple(sorted(numbers[model] for model in stream.models)), stream.role)
 
 
 def extents(counts: Mapping[Stream, int]) -> dict[Stream, dict[int, int]]:

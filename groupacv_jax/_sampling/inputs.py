@@ -46,6 +46,8 @@ class Inputs:
 
     dimension: int
     names: tuple[str, ...] | None
+    #: How many rows there are, for a pool.
+    _pool: int | None = None
 
     def __init__(
         self, distributions: Mapping[str, Any] | Sequence[Any], correlation: Numbers | None = None
@@ -93,6 +95,39 @@ class Inputs:
         inputs._transform, inputs._correlated = transform, False
         return inputs
 
+    @classmethod
+    def from_pool(cls, rows: Any) -> "Inputs":
+        """A finite population. A study draws from it without replacement, and is about these rows.
+
+        Args:
+            rows: What the models take: an array with a row for each item, a dict of such arrays, or
+                a DataFrame, which may hold text.
+
+        Returns:
+            The inputs. Called as a sampler, they give independent draws, with replacement.
+
+        Raises:
+            ValueError: If `rows` is none of those, or has fewer than three rows.
+
+        Example:
+            ```python
+            items = gacv.Inputs.from_pool(np.arange(600))
+            ```
+        """
+        try:
+            listed = isinstance(rows, list | range) or getattr(rows, "ndim", 0) == 1
+            pool = Samples.read(np.asarray(rows) if listed else rows)
+        except ValueError as error:
+            raise ValueError(
+                f"rows has {error}. Give an array of numbers with a row for each item, a dict of "
+                "such arrays, or a DataFrame. For other items, give their numbers."
+            ) from None
+        if len(pool) < 3:
+            raise ValueError(f"rows has {len(pool)} row(s). Give a pool of at least three.")
+        inputs = cls.from_cube(_Rows(pool), 1)
+        inputs._pool = len(pool)
+        return inputs
+
     def __call__(self, key: Any, n: int) -> Any:
         """Draw `n` independent inputs from a JAX key or a seed."""
         if is_traced(key):
@@ -104,6 +139,8 @@ class Inputs:
 
     def _at(self, points: Cube) -> Any:
         drawn = self._transform(points.copy())
+        if self._pool is not None:
+            return drawn
         source = "a distribution" if isinstance(self._transform, _Marginals) else "transform"
         try:
             finite = np.isfinite(Samples.read(drawn, len(points)).table()).all(axis=1)
@@ -121,6 +158,8 @@ class Inputs:
         return drawn
 
     def __repr__(self) -> str:
+        if self._pool is not None:
+            return f"Inputs(a pool of {self._pool:,} rows)"
         return f"Inputs({', '.join(map(str, self.names or [f'dimension={self.dimension}']))})"
 
 
@@ -140,6 +179,15 @@ class _Marginals:
         if self.names is None:
             return np.stack(columns, axis=1)
         return dict(zip(self.names, columns, strict=True))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Rows:
+    pool: Samples
+
+    def __call__(self, points: Cube) -> Any:
+        rows = np.minimum((points[:, 0] * len(self.pool)).astype(int), len(self.pool) - 1)
+        return self.pool.taken(rows).tree
 
 
 def _quantile_function(name: Any, distribution: Any) -> Callable[[np.ndarray], np.ndarray]:

@@ -42,3 +42,15 @@ class Points:
         points = np.stack(each, axis=1).reshape(-1, each[0].shape[1])
         # The middle of a point's cell is never 0.
         return points[start % SCRAMBLES :][: stop - start] + 2.0 ** -(_BITS + 1)
+
+
+class Shuffled:
+    """The rows of a pool in a random order, each as the middle of its part of the unit interval."""
+
+    def __init__(self, rows: int, rng: np.random.Generator) -> None:
+        self._order = rng.permutation(rows)
+
+    def between(self, start: int, stop: int) -> Cube:
+        # A page may reach beyond the last row, where no model runs.
+        rows = self._order.take(np.arange(start, stop), mode="wrap")
+        return (rows[:, None] + 0.5) / len(self._order)

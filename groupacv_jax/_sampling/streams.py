@@ -1,7 +1,7 @@
 """The inputs at an address, which depend only on the key and on that address."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .counts import EARLIER, PILOT, PROBE, Stream, is_points
+from .choices import Choice
+from .counts import CHOSEN, EARLIER, PILOT, PROBE, Stream, is_points
 from .independence import ordered_input
 from .inputs import Cube, Inputs
 from .keys import DRAW_FROM_THE_KEY, folded, generator, on_the_cpu, read_key
-from .points import Points
+from .points import Points, Shuffled
 from .samples import Samples
 
 Sampler = Callable[[Any, int], Any]
@@ -52,6 +53,10 @@ class Sources:
         self.renumber(range(models), models)
         #: The inputs of earlier runs, by their role.
         self.given: dict[int, Samples] = {}
+        #: The choices that have been made, by their role.
+        self.choices: Mapping[int, Choice] = {}
+        #: How many rows there are, if the sampler is a pool.
+        self.pool = sampler._pool if isinstance(sampler, Inputs) else None
         self._gives_rows: bool | None = None
         #: A few inputs that belong to no stream.
         self.probe = self._draw(Stream((), PROBE), 0, _PROBE_SAMPLES)
@@ -60,7 +65,7 @@ class Sources:
         self.page_size = max(n for n in SIZES if n == 1 or n * most <= _PAGE_BYTES)
         self._latest: dict[tuple[Stream, int], Samples] = {}
         self._cubes: dict[tuple[Stream, int], Cube] = {}
-        self._points: dict[Stream, Points] = {}
+        self._points: dict[Stream, Points | Shuffled] = {}
         self._kept: dict[tuple[Stream, int], Samples] = {}
 
     def renumber(self, lasting: Sequence[int], founding: int) -> None:
@@ -104,8 +109,9 @@ class Sources:
             cube = self.sampler._uniform(self.key(source, page), self.page_size)
         else:
             if source not in self._points:
-                self._points[source] = Points(
-                    self.sampler.dimension, generator(self.key(source, 0))
+                rng, dimension = generator(self.key(source, 0)), self.sampler.dimension
+                self._points[source] = (
+                    Shuffled(self.pool, rng) if self.pool else Points(dimension, rng)
                 )
             cube = self._points[source].between(page * self.page_size, (page + 1) * self.page_size)
         if (len(self._cubes) + 1) * cube.nbytes <= _PAGE_BYTES:
@@ -148,6 +154,9 @@ class Sources:
             return folded(self._key, words)
 
     def _draw(self, source: Stream, page: int, size: int) -> Samples:
+        if source.role >= CHOSEN:
+            choice = self.choices[source.role]
+            return self.at(choice.root, choice.samples[page * size : (page + 1) * size])
         if is_points(source):
             return Samples.read(Inputs._at(self.sampler, self._cube(source, page)), size)  # pyright: ignore
         key = self.key(source, page)

@@ -36,6 +36,18 @@ def positive_part(excess: Any, noise: Any) -> Any:
     return xp.where(noise > 0, smoothed, xp.maximum(excess, 0))
 
 
+def moments_given(excess: np.ndarray, noise: np.ndarray, by_how_much: Any) -> tuple[Any, Any]:
+    """The mean and variance of [excess + noise · Z > 0], or `by_how_much` of its positive part."""
+    chance = exceeds(excess, noise)
+    if not np.any(by_how_much):
+        return chance, chance * (1 - chance)
+    mean = positive_part(excess, noise)
+    variance = np.clip(mean * (excess - mean) + noise**2 * chance, 0, noise**2)
+    return np.where(by_how_much, mean, chance), np.where(
+        by_how_much, variance, chance * (1 - chance)
+    )
+
+
 def _both_exceed(h: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """P(X > h, Y > h) for standard normals of correlation r, by Owen's T, and T's argument."""
     a = np.sqrt((1 - r) / (1 + r))

@@ -1,6 +1,6 @@
 """The runs that a definition adapts to, and the regression of model 0 on each cheap model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -71,6 +71,12 @@ class Observed:
         """If the tables have only a random part of the samples, `sizes` has their full numbers."""
         self.models, self.outputs, self.tables = models, outputs, list(tables)
         self.sizes = sizes or {ran: len(table) for ran, table in self.tables}
+        #: Where the runs had unequal chances, this gives a model's `typical` values.
+        self.evenly: Callable[[int], np.ndarray] | None = None
+
+    def typical(self, model: int) -> Float[Any, "samples outputs"]:
+        """Values that show a model's distribution."""
+        return self.of(model)[:, 0] if self.evenly is None else self.evenly(model)
 
     def count(self, *models: int) -> int:
         """The samples on which all these models ran."""

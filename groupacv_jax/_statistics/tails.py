@@ -5,11 +5,11 @@ all. So a cheap model's feature is what model 0's is expected to be, given the l
 model 0 from that model and normal noise about the line. Every run informs that line.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._core.errors import InputError
 from .._core.inputs import Numbers, is_traced, read_numbers
@@ -19,6 +19,7 @@ from .normal import (
     exceeds,
     excess_covariance,
     indicator_covariance,
+    moments_given,
     positive_part,
     shared_variance,
     special,
@@ -44,10 +45,26 @@ _FINER_POINTS = 10
 _WIDEST_FINER = 0.5
 
 
+class Focus(NamedTuple):
+    """For each target, where in its output's range it is decided."""
+
+    output: Int[np.ndarray, " targets"]
+    threshold: Float[np.ndarray, " targets"]
+    #: The chance of lying above that.
+    above: Float[np.ndarray, " targets"]
+    #: Whether the threshold is a quantile, and so only an estimate.
+    estimated: Bool[np.ndarray, " targets"]
+    #: Whether it matters by how much a run exceeds it.
+    by_how_much: Bool[np.ndarray, " targets"]
+
+
 class _AbstractTail(AbstractDefinition):
     """A target for each of some points, which are thresholds or levels, and each output."""
 
     straight: ClassVar[bool] = True
+    calibrated: ClassVar[bool] = True
+    #: Whether a feature is the excess over a threshold, and otherwise an indicator.
+    _by_how_much: ClassVar[bool] = False
 
     _points: tuple[float, ...] = eqx.field(static=True)
     _scalar: bool = eqx.field(static=True)
@@ -66,14 +83,42 @@ class _AbstractTail(AbstractDefinition):
         return np.repeat(self._points, self.outputs)
 
     def fit(self, observed: Observed) -> Fitted:
-        fine = observed.of(0)[:, 0]
+        fine = observed.typical(0)
         spread = np.sqrt(((fine - exact_mean(fine)) ** 2).sum(axis=0) / max(len(fine) - 1, 1))
         fitted = self.fitted
         if fitted is None:
             fitted = regressions(observed)
             fitted["shared"] = shared_variance(observed, fitted, spread)
         runs = np.array([observed.count(model) for model in range(observed.models)], float)
-        return fitted | {"spread": np.tile(spread, (observed.models, 1)), "runs": runs}
+        chosen = {} if observed.evenly is None else {"chosen": np.ones(observed.models)}
+        return fitted | chosen | {"spread": np.tile(spread, (observed.models, 1)), "runs": runs}
+
+    @property
+    def _thresholds(self) -> Float[np.ndarray, "targets features"]:
+        return self._each[:, None]
+
+    def unexplained(
+        self, values: Float[np.ndarray, "samples outputs"], model: int
+    ) -> Float[np.ndarray, "samples targets features"]:
+        """The variance of each of model 0's features, given a cheap model's values."""
+        return moments_given(*self._excess(values, model, self._thresholds), self._by_how_much)[1]
+
+    def focus(
+        self, values: Float[np.ndarray, "samples outputs"], weights: Float[np.ndarray, " samples"]
+    ) -> Focus:
+        """If model 0 is distributed as these values, whose weights add up to one."""
+        output = self._by_target(np.arange(self.outputs))
+        if estimated := not self.traceable:
+            levels = np.array(self._points)
+            each = np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+            threshold, above = each.ravel(), 1 - self._each
+        else:
+            threshold = self._each
+            above = np.array(
+                [weights @ (values[:, k] > t) for k, t in zip(output, threshold, strict=True)]
+            )
+        flags = (np.full(self.targets, flag) for flag in (estimated, self._by_how_much))
+        return Focus(output, threshold, above, *flags)
 
     @property
     def constant(self) -> Any:
@@ -195,6 +240,14 @@ class Probability(_AbstractTail):
     def ordered(self, value: np.ndarray) -> np.ndarray:
         return self._in_order(value.clip(0, 1), rising=not self._above)
 
+    def within_curve(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds on each probability that follow from these on the other thresholds'."""
+        t = np.array(self._points) * (1 if self._above else -1)
+        rarer = (t[:, None] > t)[..., None]
+        low, high = (x.reshape(-1, self.outputs) for x in (low, high))
+        least = np.where(rarer.swapaxes(0, 1), low, 0).max(axis=1)
+        return least.ravel(), np.where(rarer, high, 1).min(axis=1).ravel()
+
     def limits(self, means: Means, jacobian: Means, plain: Means, runs: int) -> Limits:
         limits = super().limits(means, jacobian, plain, runs)
         return limits.with_proportions(np.ones(self.targets, bool), plain[:, 0])
@@ -226,10 +279,24 @@ class _AbstractAtLevel(_AbstractTail):
 
     def fit(self, observed: Observed) -> Fitted:
         fitted = super().fit(observed)
-        grid = self._grid(np.sort(observed.of(0)[:, 0], axis=0), fitted["spread"][0])
+        grids = [self._grid(np.sort(observed.typical(0), axis=0), fitted["spread"][0])]
         if self.targets <= _FIELD:
-            grid = np.sort(np.hstack([grid, self._finer_grid(observed, fitted, grid)]), axis=1)
+            grids.append(self._finer_grid(observed, fitted, grids[0]))
+        if "chosen" in fitted:
+            # Chosen runs crowd where the result is decided, and resolve it most finely there.
+            own = np.quantile(observed.of(0)[:, 0], np.linspace(0.05, 0.95, _FINER_POINTS), axis=0)
+            grids.append(self._by_target(own).T)
+        grid = np.sort(np.hstack(grids), axis=1)
         return fitted | {"grid": np.broadcast_to(grid, (observed.models, *grid.shape))}
+
+    @property
+    def _thresholds(self) -> Float[np.ndarray, "targets features"]:
+        return self._fitted("grid")
+
+    @property
+    def _chosen(self) -> bool:
+        """Whether the runs had unequal chances, so that their number says little of the tail."""
+        return "chosen" in (self.fitted or {})
 
     def _finer_grid(self, observed: Observed, fitted: Fitted, grid: np.ndarray) -> np.ndarray:
         """Thresholds close about the quantile, as the most telling cheap model predicts it.
@@ -243,7 +310,7 @@ class _AbstractAtLevel(_AbstractTail):
         score = special().ndtri(level)
         error = np.sqrt(level * (1 - level) / runs[0]) / density(score)
         scores = score + np.minimum(1.5 * error, _WIDEST_FINER) * np.linspace(-1, 1, _FINER_POINTS)
-        z = predicted(fitted, observed.of(model)[:, 0], model)
+        z = predicted(fitted, observed.typical(model), model)
         # A prediction lacks the spread of its noise.
         z = z.mean(axis=0) + (z - z.mean(axis=0)) / np.sqrt(np.maximum(1 - noise[model], 0.25))
         finer = np.quantile(z, special().ndtr(scores), axis=0).swapaxes(1, 2)
@@ -313,7 +380,7 @@ class Quantile(_AbstractAtLevel):
         """One over the density: a secant, as the slope between neighbouring points is noisy."""
         level = self._each
         step = 2 * np.sqrt(level * (1 - level) / self._fitted("runs"))
-        step = np.minimum(step, 0.75 * np.minimum(level, 1 - level))
+        step = np.minimum(step, (0.3 if self._chosen else 0.75) * np.minimum(level, 1 - level))
         secant = (self._inverse(means, level + step) - self._inverse(means, level - step)) / step
         return np.maximum(secant / 2, 1e-3 * self._by_target(self._fitted("spread")))
 
@@ -356,6 +423,7 @@ class CVaR(_AbstractAtLevel):
     """
 
     name: ClassVar[str] = "CVaR"
+    _by_how_much: ClassVar[bool] = True
 
     def features(self, values: Any, model: int) -> Float[Any, "samples targets points"]:
         excess, noise = self._excess(values, model, self._fitted("grid", model))
@@ -384,5 +452,5 @@ class CVaR(_AbstractAtLevel):
     def limits(self, means: Means, jacobian: Means, plain: Means, runs: int) -> Limits:
         empty = (plain * self._at_quantile(means)).sum(axis=1) <= 0
         varies = self._by_target(self._fitted("spread")) > 0
-        unseen = varies & (empty | (runs * (1 - self._each) < 1))
+        unseen = varies & (empty | ((runs * (1 - self._each) < 1) & (not self._chosen)))
         return super().limits(means, jacobian, plain, runs)._replace(unseen=unseen.astype(int))

@@ -6,7 +6,7 @@ pairwise statistic two more: the entry is then E e − E a · E b.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -73,6 +73,26 @@ class Tally(NamedTuple):
         mean, kept = exact_mean(rows), rows if len(rows) <= _MOST_ROWS else None
         return cls(models, width, len(rows), mean, scatter_of(rows - mean), kept)
 
+    @classmethod
+    def weighted(
+        cls,
+        rows: Float[np.ndarray, "samples blocks numbers"],
+        models: Pattern,
+        width: int,
+        weights: Float[np.ndarray, " samples"],
+    ) -> "Tally":
+        """Each row counts as so many samples."""
+        size: Any = weights.sum()
+        mean = rows[0] + np.einsum("s,sbn->bn", weights / size, rows - rows[0])
+        centred = (rows - mean) * np.sqrt(weights)[:, None, None]
+        return cls(models, width, size, mean, scatter_of(centred), None)
+
+    def about(self, other: "Tally") -> "Tally":
+        """With its scatter about another's mean."""
+        step = self.mean - other.mean
+        scatter = self.scatter + self.size * step[:, :, None] * step[:, None]
+        return self._replace(mean=other.mean, scatter=scatter)
+
     @property
     def blocks(self) -> int:
         return len(self.mean)
@@ -84,11 +104,12 @@ class Tally(NamedTuple):
     def merged(self, other: "Tally") -> "Tally":
         size, step = self.size + other.size, other.mean - self.mean
         between = step[:, :, None] * step[:, None] * (self.size * other.size / size)
+        few = size <= _MOST_ROWS and self.rows is not None
         return self._replace(
             size=size,
             mean=self.mean + step * (other.size / size),
             scatter=self.scatter + other.scatter + between,
-            rows=np.concatenate([self.rows, other.rows]) if size <= _MOST_ROWS else None,  # pyright: ignore
+            rows=np.concatenate([self.rows, other.rows]) if few else None,  # pyright: ignore
         )
 
     def _of_numbers(self, at: np.ndarray) -> "Tally":

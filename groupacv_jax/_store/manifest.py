@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._sampling.counts import PILOT, Counts, Stream
+from .._sampling.counts import PILOT, Counts, Stream, renumbered
 
 FORMAT, VERSION = "groupacv-jax store", 3
 
@@ -133,10 +133,6 @@ class Manifest:
                 valid &= all(set(stream.models) <= set(range(models)) for stream in counts)
         if not valid:
             raise ValueError
-
-
-def renumbered(stream: Stream, numbers: Sequence[int]) -> Stream:
-    return Stream(tuple(sorted(numbers[model] for model in stream.models)), stream.role)
 
 
 def _listed(counts: Mapping[Stream, int]) -> list[list[Any]]:

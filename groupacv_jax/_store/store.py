@@ -14,15 +14,33 @@ import numpy as np
 
 from .._core.disk import DRAFT, replacing
 from .._core.errors import warn
-from .._sampling.counts import EARLIER, PILOT, POINTS, Counts, Stream, with_pilot
+from .._sampling.choices import Choice
+from .._sampling.counts import (
+    CHOSEN,
+    EARLIER,
+    PILOT,
+    POINTS,
+    Counts,
+    Stream,
+    evenly_spread,
+    renumbered,
+    with_pilot,
+)
 from .._sampling.streams import Sources
 from .batches import Finished, checked, decode, encode, signed
 from .lock import LOCK_FILES, acquire
-from .manifest import VERSION, Manifest, NewerVersionError, renumbered
+from .manifest import VERSION, Manifest, NewerVersionError
 
 MANIFEST, _EARLIER = "study.json", "earlier.npz"
-_STREAM = re.compile(r"pilot|((?:earlier|sobol)\.\d+)|group-(\d+(?:-\d+)*)(?:\.(\d+))?")
-_FIRST_ROLES = {"pilot": PILOT, "sobol": POINTS, "earlier": EARLIER}
+_STREAM = re.compile(r"pilot|((?:earlier|sobol|chosen)\.\d+)|group-(\d+(?:-\d+)*)(?:\.(\d+))?")
+#: For each kind of folder, its first role and the step to the next.
+_ROLES = {
+    "pilot": (PILOT, 0),
+    "sobol": (POINTS, -1),
+    "earlier": (EARLIER, -1),
+    "chosen": (CHOSEN, 1),
+}
+_CHOICE = re.compile(r"choice\.(\d+)\.npz")
 _BATCH = re.compile(r"model(\d+)-(\d+)-(\d+)(?:\.(\d+))?\.npz")
 #: Work that took less time than a write to the disk is not worth waiting for one.
 _WORTH_SYNCING = 0.05
@@ -53,6 +71,8 @@ class NoStore:
         self.manifest = Manifest({"models": models})
         #: Each model's number in the store, which is that of its name.
         self.lasting = list(range(models))
+        #: Every choice that any study has made here, by its role.
+        self.choices: dict[int, Choice] = {}
 
     def extents(self) -> Counts:
         """How far into each stream the finished work reaches."""
@@ -71,6 +91,9 @@ class NoStore:
 
     def keep_earlier(self, arrays: Mapping[str, np.ndarray]) -> None:
         pass
+
+    def keep_choice(self, choice: Choice) -> None:
+        self.choices[choice.stream.role] = choice
 
     def commit(self) -> None:
         """Write the changes to `manifest`."""
@@ -93,7 +116,7 @@ class Store(NoStore):
             raise ValueError(f"store must be the path of a folder, but it is {path!r:.60}.")
         self.path = self._folder = Path(path).expanduser().absolute()
         self._index: dict[tuple[Stream, int], set[_Place]] = {}
-        self._lock, self._written, self.writable = None, b"", False
+        self._lock, self._written, self.writable, self.choices = None, b"", False, {}
         study = {} if sampler is None else _identity(sampler)
         # A folder that is refused gets no lock file either.
         stored = self._read(study)
@@ -172,12 +195,19 @@ class Store(NoStore):
 
     def _scan(self) -> None:
         models = range(len(self._own))
-        for folder in self._folder.iterdir():
+        for folder in sorted(self._folder.iterdir()):
+            if _CHOICE.fullmatch(folder.name):
+                arrays = checked(folder.read_bytes(), self._signature(folder.name))
+                if arrays is None:
+                    cause = f"has a damaged {folder.name}, which says which samples were chosen"
+                    raise self.refusal(cause, "Restore that file, or give a new folder.")
+                choice = Choice.from_arrays(arrays).renumbered(self._own)
+                self.choices[choice.stream.role] = choice
             match = _STREAM.fullmatch(folder.name)
             if not match or not folder.is_dir():
                 continue
             kind, _, number = (match[1] or "pilot.0").partition(".")
-            source = Stream((), _FIRST_ROLES[kind] - int(number))
+            source = Stream((), _ROLES[kind][0] + _ROLES[kind][1] * int(number))
             if match[2]:
                 source = Stream(tuple(map(int, match[2].split("-"))), int(match[3] or 0))
             if not set(source.models) <= set(models):
@@ -188,15 +218,22 @@ class Store(NoStore):
                     own = place._replace(model=self._own[place.model])
                     self._places(renumbered(source, self._own), place.start).add(own)
 
+        for source in {source for source, _ in self._index if source.role >= CHOSEN}:
+            if source.role not in self.choices:
+                cause = (
+                    f"lacks choice.{source.role - CHOSEN}.npz, which says which samples were chosen"
+                )
+                raise self.refusal(cause, "Restore that file, or give a new folder.")
+
     def _places(self, source: Stream, sample: int) -> set[_Place]:
         return self._index.setdefault((source, sample // self.manifest.study["page_size"]), set())
 
     def _name(self, source: Stream, place: _Place) -> str:
         models, role = renumbered(source, self.lasting)
         folder = "group-" + "-".join(map(str, models)) + f".{role}" * (role > 0)
-        if role < 0:
-            kind = "earlier" if role <= EARLIER else "sobol"
-            folder = "pilot" if role == PILOT else f"{kind}.{_FIRST_ROLES[kind] - role}"
+        if not 0 <= role < CHOSEN:
+            kind = "chosen" if role > 0 else "earlier" if role <= EARLIER else "sobol"
+            folder = "pilot" if role == PILOT else f"{kind}.{abs(_ROLES[kind][0] - role)}"
         model, start, stop, copy = place
         return f"{folder}/model{self.lasting[model]}-{start}-{stop}{f'.{copy}' * (copy > 0)}.npz"
 
@@ -220,6 +257,9 @@ class Store(NoStore):
                 stream = Stream(source.models or (place.model,), source.role)
                 extents[stream] = max(extents.get(stream, 0), place.stop)
         pilot = {stream.models[0]: n for stream, n in extents.items() if stream.role == PILOT}
+        # Only a whole choice has the chances that were recorded for it.
+        begun = (self.choices[x.role] for x in extents if x.role >= CHOSEN)
+        extents = evenly_spread(extents) | {x.stream: len(x.samples) for x in begun}
         return with_pilot(extents, tuple(sorted(pilot)), max(pilot.values(), default=0))
 
     def pages(self) -> list[tuple[Stream, int]]:
@@ -265,6 +305,14 @@ class Store(NoStore):
     def keep_earlier(self, arrays: Mapping[str, np.ndarray]) -> None:
         if self.writable:
             self._write(_EARLIER, signed(arrays, self._signature(_EARLIER)), True)
+
+    def keep_choice(self, choice: Choice) -> None:
+        super().keep_choice(choice)
+        name = f"choice.{choice.stream.role - CHOSEN}.npz"
+        if self.writable:
+            self._write(
+                name, signed(choice.renumbered(self.lasting).arrays(), self._signature(name)), True
+            )
 
     def _write(self, name: str, content: bytes, sync: bool) -> None:
         (self._folder / name).parent.mkdir(exist_ok=True)

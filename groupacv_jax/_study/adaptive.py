@@ -12,9 +12,11 @@ import numpy as np
 from .._allocation.plan import Plan
 from .._estimators.groups import Groups
 from .._inference.errors import Fit
+from .._sampling.choices import Choice
 from .._sampling.counts import Counts, Stream, pilot_of, with_pilot
 from .._sampling.streams import SIZES
 from .._statistics.base import AbstractStatistic
+from .looking import look, with_the_doubted
 from .pilot import CHEAP_SHARE_FOR_EVENTS, Pilot
 from .planner import Planner
 from .policy import GROWTH, MARGIN, AbstractPolicy, Conclusion, Round, Situation
@@ -64,10 +66,14 @@ class _AbstractStep(abc.ABC):
     def more_pilot(self) -> Counts | None:
         return None
 
+    def look(self) -> Choice | None:
+        return None
+
     def placed(self, added: np.ndarray, whole: bool) -> Counts:
         """The counts with these samples `added` to each group, which may be the `whole` plan's."""
         counts = dict(self.situation.counts)
-        for group, size in zip(self.planner.groups, added.tolist(), strict=True):
+        sizes = {x: n for x, n in zip(self.planner.groups, added.tolist(), strict=True) if n}
+        for group, size in with_the_doubted(self.situation, sizes).items():
             if size:
                 counts[Stream(group)] = counts.get(Stream(group), 0) + size
         return counts
@@ -87,6 +93,8 @@ class _AbstractStep(abc.ABC):
         if left <= 0 or (progress is not None and s.stalled(progress)):
             return None
         counts = self.more_pilot()
+        if counts is None and (choice := self.look()) is not None:
+            return Round(s.counts, choice=choice)
         chosen = self._planned(left) if counts is None else Round(counts)
         return None if chosen is None else chosen._replace(progress=progress)
 
@@ -203,9 +211,14 @@ class _AbstractStep(abc.ABC):
 class LearningStep(_AbstractStep):
     """With moments and weights that are fitted to all runs so far."""
 
-    def __init__(self, situation: Situation, pilot: Pilot, groups: Groups | None = None) -> None:
+    def __init__(
+        self, situation: Situation, pilot: Pilot, groups: Groups | None = None, looks: bool = False
+    ) -> None:
         super().__init__(situation, groups)
-        self._pilot = pilot
+        self._pilot, self._looks = pilot, looks
+
+    def look(self) -> Choice | None:
+        return look(self.situation) if self._looks else None
 
     def moments(self) -> AbstractStatistic:
         return self.situation.moments()
@@ -285,7 +298,10 @@ class Adaptive(AbstractPolicy):
     """The default: a pilot, then planned rounds, and a value that uses all the runs."""
 
     method: ClassVar[str] = "pooled"
+    weighs: ClassVar[bool] = True
     pilot: Pilot
+    #: Whether the dearer models are run where a cheap one is in doubt.
+    looks: bool = False
 
     def first_round(self, situation: Situation) -> Round:
         counts = self.pilot.first(situation)
@@ -293,8 +309,11 @@ class Adaptive(AbstractPolicy):
         return Round(counts)
 
     def next_round(self, situation: Situation) -> Round | None:
+        self.check_runs(situation)
+        return LearningStep(situation, self.pilot, looks=self.looks).decide()
+
+    def check_runs(self, situation: Situation) -> None:
         self.pilot.check_runs(situation, situation.counts)
-        return LearningStep(situation, self.pilot).decide()
 
     def conclude(self, situation: Situation, done: bool) -> Conclusion:
         # The plan holds the models' own moments, so that it can be saved and run by itself.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._sampling.choices import Choice
 from .._sampling.counts import Stream, extents
 from .._sampling.streams import Sources
 from .ledger import Indices, Spans, pieces
@@ -15,15 +16,22 @@ from .ledger import Indices, Spans, pieces
 class Numbering:
     """Samples are numbered from 0 in the order in which they are first asked for."""
 
-    def __init__(self, entries: list[tuple[Stream, int]]) -> None:
-        """`entries` is `Manifest.numbered`, which grows in place."""
-        self._entries = entries
+    def __init__(self, entries: list[tuple[Stream, int]], choices: Mapping[int, Choice]) -> None:
+        """`entries` is `Manifest.numbered`. Both grow in place.
+
+        A chosen sample has the number that it has in the source it was chosen from.
+        """
+        self._entries, self._choices = entries, choices
 
     def extend(self, counts: Mapping[Stream, int]) -> None:
         reached = dict(self._entries)
         for source, stops in extents(counts).items():
-            if (stop := max(stops.values())) > reached.get(source, 0):
+            stop = max(stops.values())
+            if choice := self._choices.get(source.role):
+                source, stop = choice.root, int(choice.samples[-1]) + 1
+            if stop > reached.get(source, 0):
                 self._entries.append((source, stop))
+                reached[source] = stop
 
     def _stretches(self) -> Iterator[tuple[Stream, range, int]]:
         """Consecutive samples of a source, and what is added to them to give their numbers."""
@@ -34,6 +42,8 @@ class Numbering:
             first += len(span)
 
     def numbers(self, source: Stream, samples: Indices) -> Indices:
+        if choice := self._choices.get(source.role):
+            source, samples = choice.root, choice.samples[samples]
         own = [(span.stop, shift) for x, span, shift in self._stretches() if x == source]
         stops, shifts = np.transpose(own)
         return samples + shifts[np.searchsorted(stops, samples, "right")]
@@ -44,6 +54,10 @@ class Numbering:
             places = np.flatnonzero((span.start <= numbers - shift) & (numbers - shift < span.stop))
             if len(places):
                 yield source, numbers[places] - shift, places
+            for choice in (x for x in self._choices.values() if x.root == source):
+                both = np.intersect1d(choice.samples, numbers[places] - shift, return_indices=True)
+                if len(both[0]):
+                    yield choice.stream.source, both[1], places[both[2]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

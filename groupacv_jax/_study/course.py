@@ -1,5 +1,6 @@
 """The state of a study: what it has decided, and what it has been told."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,7 +11,8 @@ from jaxtyping import Float
 from .._allocation.plan import Plan
 from .._core.errors import InputError, Model
 from .._inference.learning import check_sampler_for_surrogates
-from .._sampling.counts import Counts, extents, pilot_of, runs_in, with_pilot
+from .._sampling.choices import Choice
+from .._sampling.counts import CHOSEN, Counts, evenly_spread, extents, pilot_of, runs_in, with_pilot
 from .._sampling.independence import warn_unless_drawn_alike
 from .._sampling.keys import on_the_cpu
 from .._sampling.streams import Sources
@@ -19,6 +21,7 @@ from .._store.manifest import Stage
 from .._store.sampler import digest_of, verify_sampler
 from .._store.store import SAME_ARGUMENTS, NoStore, Store
 from .batch import Batch, Numbering
+from .chosen import Chosen
 from .earlier import Earlier, read_earlier
 from .evidence import Evidence
 from .ledger import Ledger, describe_shape
@@ -65,12 +68,15 @@ class Course:
             self.store = Store(given["store"], models.names or models.count, self.sources)
         try:
             self.sources.renumber(self.store.lasting, self.store.manifest.study["models"])
+            self.sources.choices = self.store.choices
             self.sources.check_independence()
             if setup.surrogate:
                 check_sampler_for_surrogates(setup.definition, self.sources)
             if isinstance(self.store, Store):
                 self._reference = verify_sampler(self.store, self.sources, self.check_store)
             self._match_earlier()
+            if self.sources.pool is not None:
+                self.store.manifest.study["pool"] = self.sources.pool
         except BaseException:
             self.close()
             raise
@@ -88,11 +94,22 @@ class Course:
             if given is not None:
                 warn_unless_drawn_alike(inputs, self.sources.reference_page())
 
+        if self._earlier is not None and self._earlier.design and not self.setup.policy.weighs:
+            raise InputError(
+                "{runs} had unequal chances or come in clusters, which known moments and "
+                "{unbiased=True} cannot allow for. Leave out one or the other."
+            )
+
+    @property
+    def _chosen_earlier(self) -> Earlier | None:
+        return self._earlier if self._earlier and self._earlier.design.chances is not None else None
+
     def start(self, meter: Meter, *, repeat_failures: bool) -> None:
         """Take in the store's runs. With `repeat_failures`, its failed ones are wanted again."""
-        self.meter, self.numbering = meter, Numbering(self.store.manifest.numbered)
+        self.meter = meter
+        self.numbering = Numbering(self.store.manifest.numbered, self.store.choices)
         self.ledger = Ledger(self.store.path if self.store.writable else None)
-        self._free = {} if self._earlier is None else self._earlier.counts
+        self._free = {} if self._earlier is None or self._chosen_earlier else self._earlier.counts
         if self._earlier is not None:
             self.setup = self._unshaped.for_outputs(self.output_shape)
             for batch in self._earlier.batches():
@@ -212,8 +229,9 @@ class Course:
         policy, stages, paid = self.setup.policy, self.store.manifest.stages, self.store.extents()
         (stored, size), (timed, samples) = pilot_of(paid), pilot_of(self.timed_pilot)
         paid = with_pilot(paid, tuple(sorted({*stored, *timed})), max(size, samples))
-        stage = Stage(self._described(), paid, role=policy.role(stages, paid))
-        situation = self._situation(stage, self.timed_pilot)
+        stage = Stage(self._described(), paid, role=policy.role(stages, evenly_spread(paid)))
+        chosen = {stream: n for stream, n in paid.items() if stream.role >= CHOSEN}
+        situation, paid = self._situation(stage, self.timed_pilot | chosen), evenly_spread(paid)
         first, budget = policy.first_round(situation), self.setup.request.budget
         cost = situation.cost_with(
             paid | first.counts if policy.method == "unbiased" else first.counts
@@ -249,7 +267,13 @@ class Course:
     def _record(self, stage: Stage, chosen: Round | None) -> None:
         """Write down the next round, if any, before it runs."""
         if chosen is not None:
-            runs = runs_in(chosen.counts, self.setup.models.count)
+            before = stage.rounds[-1] if stage.rounds else stage.paid
+            counts = chosen.counts | {x: n for x, n in before.items() if x.role >= CHOSEN}
+            if chosen.choice is not None:
+                self.check_writable()
+                self.store.keep_choice(chosen.choice)
+                counts[chosen.choice.stream] = len(chosen.choice.samples)
+            runs = runs_in(counts, self.setup.models.count)
             if runs.max() > MOST_RUNS:
                 raise InputError(
                     "The plan has {runs:.2g} runs of {model}, and a study can make {most:.0e}. Ask "
@@ -258,9 +282,9 @@ class Course:
                     model=Model(int(runs.argmax())),
                     most=MOST_RUNS,
                 )
-            stage.rounds.append(chosen.counts)
+            stage.rounds.append(counts)
             stage.progress += [] if chosen.progress is None else [chosen.progress]
-            self.numbering.extend(chosen.counts)
+            self.numbering.extend(counts)
             self._plan = chosen.plan
         stage.finished = chosen is None or chosen.last
         self.store.commit()
@@ -270,23 +294,30 @@ class Course:
 
     def _situation(self, stage: Stage, counts: Counts) -> Situation:
         costs, spent, timing_runs = self.meter.read(counts)
+        even, made = evenly_spread(counts), self.store.choices
+        choices = tuple(made[role] for role in sorted(x.role for x in counts if x not in even))
+        rounds = list(map(evenly_spread, stage.rounds))
         return Situation(
             request=self.setup.request,
             costs=costs,
-            counts=counts,
+            counts=even,
             spent=spent,
-            evidence_of=self._evidence_of,
-            stage=stage,
+            evidence_of=functools.partial(self._evidence_of, choices),
+            stage=dataclasses.replace(stage, paid=evenly_spread(stage.paid), rounds=rounds),
             free=self._free,
             completable=bool(self.sources.given),
             timed=self.meter.timed,
-            timing_runs=timing_runs,
+            other_runs=timing_runs + runs_in(counts, len(costs)) - runs_in(even, len(costs)),
+            choices=choices,
+            next_role=max(made, default=CHOSEN - 1) + 1,
             failures=self.ledger.failures(counts, len(costs)),
             plan=self._plan,
         )
 
-    def _evidence_of(self, counts: Counts, free: bool = True) -> Evidence:
-        key, setup = (frozenset(counts.items()), free), self.setup
+    def _evidence_of(
+        self, choices: tuple[Choice, ...], counts: Counts, free: bool = True
+    ) -> Evidence:
+        key, setup = (frozenset(counts.items()), len(choices), free), self.setup
         if not self.ledger.outputs:
             raise ValueError("No run has succeeded yet, so there is no estimate.")
         if key not in self._evidence:
@@ -301,5 +332,8 @@ class Course:
                 known_means=setup.known_means,
                 known_variances=setup.known_variances,
                 precision=setup.precision,
+                chosen=Chosen(self.ledger, choices * setup.policy.weighs, self._chosen_earlier),
+                earlier=self._earlier,
+                pool=self.sources.pool,
             )
         return self._evidence[key]

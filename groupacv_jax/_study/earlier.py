@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._core.errors import InputError, naming
+from .._inference.columns import DesignColumns, RowDesign
 from .._inference.combine import read_table, survey
 from .._inference.patterns import pattern_codes
 from .._sampling.counts import EARLIER, Counts, Stream
@@ -24,6 +25,7 @@ class Earlier:
 
     table: Float[np.ndarray, "samples models *outputs"]
     inputs: Samples | None = None
+    design: RowDesign = dataclasses.field(default_factory=RowDesign)
 
     def sources(self) -> Iterator[tuple[Stream, Int[np.ndarray, " rows"]]]:
         """The models that ran, with the source's role, and its rows of the table."""
@@ -73,15 +75,25 @@ def read_earlier(runs: Any, run_inputs: Any, models: ModelNames, like: Samples) 
         raise InputError("{run_inputs} are the inputs of {runs}, so give those too.")
     if runs is None:
         return None
-    table = _read_runs(runs, models)
-    return Earlier(table, None if run_inputs is None else like.read_alike(run_inputs, len(table)))
+    table, design = _read_runs(runs, models)
+    if run_inputs is None:
+        return Earlier(table, None, design)
+    if design:
+        raise InputError(
+            "{runs} had unequal chances or come in clusters, so no model can be added on their "
+            "inputs. Leave {run_inputs} out."
+        )
+    return Earlier(table, like.read_alike(run_inputs, len(table)))
 
 
-def _read_runs(runs: Any, models: ModelNames) -> Float[np.ndarray, "samples models *outputs"]:
+def _read_runs(
+    runs: Any, models: ModelNames
+) -> tuple[Float[np.ndarray, "samples models *outputs"], RowDesign]:
     """The table with a column for each model: by name if both have names, and else in order."""
     count = models.count
     with naming("runs"):
-        given = read_values(runs, models=count, planned=models.names[0] if models.names else None)
+        columns, planned = DesignColumns(runs), models.names[0] if models.names else None
+        given, design = columns.read(read_values(columns.values, models=count, planned=planned))
         table, shape = read_table(given.values)
         ragged = survey(table)[1]
     if ragged is not None:
@@ -94,9 +106,15 @@ def _read_runs(runs: Any, models: ModelNames) -> Float[np.ndarray, "samples mode
     if given.names is not None and models.names is not None:
         # A label that is no model's name is left for `number` to refuse.
         found = [(matches(models.names, label), label) for label in given.names]
-        columns = [places[0] if places else models.number("runs", x) for places, x in found]
-        table, part = np.full((len(table), count, table.shape[2]), np.nan), table
-        table[:, columns] = part
+        numbers = [places[0] if places else models.number("runs", x) for places, x in found]
+
+        def placed(part: np.ndarray) -> np.ndarray:
+            whole = np.full((len(part), count, *part.shape[2:]), np.nan)
+            whole[:, numbers] = part
+            return whole
+
+        table, chances = placed(table), None if design.chances is None else placed(design.chances)
+        design = dataclasses.replace(design, chances=chances)
     elif table.shape[1] != count:
         raise InputError(
             "{runs} has {given} models, but {models} has {count}. Give a column for each, with NaN "
@@ -104,4 +122,6 @@ def _read_runs(runs: Any, models: ModelNames) -> Float[np.ndarray, "samples mode
             given=table.shape[1],
             count=count,
         )
-    return np.asarray(table, float).reshape(*table.shape[:2], *(shape or (1,)))
+    return np.asarray(table, float).reshape(
+        *table.shape[:2], *(shape or (1,))
+    ), dataclasses.replace(design, pool=None)

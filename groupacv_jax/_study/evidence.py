@@ -2,22 +2,28 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._core.inputs import Precision
+from .._inference.design import Design
 from .._inference.errors import Fit
 from .._inference.patterns import by_pattern
 from .._inference.rows import Rows
 from .._inference.runs import Runs
 from .._sampling.counts import Stream
+from .._sampling.keys import generator
 from .._sampling.streams import Sources
 from .._statistics.argument import StatisticLike
 from .._statistics.base import AbstractStatistic, Known
 from .._statistics.observed import Pattern
 from .addresses import Addresses
+from .chosen import Chosen
+from .earlier import Earlier
+from .ledger import Ledger
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,37 +42,58 @@ class Evidence:
     known_variances: Known = None
     precision: Precision = "double"
 
-    def runs_for(self, statistic: StatisticLike, labelled: bool = False) -> Runs:
+    #: The runs that had unequal chances, which are not among the `tables`.
+    chosen: Chosen = dataclasses.field(default_factory=lambda: Chosen(Ledger(), ()))
+    earlier: Earlier | None = None
+    #: How many rows there are, if the samples are drawn from a pool.
+    pool: int | None = None
+
+    @functools.cached_property
+    def addresses(self) -> Addresses:
+        return Addresses([*self.streams, *self.chosen.streams], self.earlier, self.pool)
+
+    def source(self, labelled: bool = False) -> Iterator[Rows]:
         """With `labelled`, streams that differ in their role alone are kept apart."""
+        even = ((x.source, samples, x.models, table) for x, samples, table in self.tables())
+        pieces = itertools.chain(map(self.chosen.completed, even), self.chosen.pieces())
+        for source, samples, models, table in pieces:
+            label, ids = source.role if labelled else 0, self.addresses.ids(source, samples)
+            if np.isnan(table[:, :, 0]).any():
+                yield from by_pattern(table, models, label, ids)()
+            else:
+                yield Rows(models, table, label, ids)
 
-        addresses = Addresses(self.streams)
+    @functools.cached_property
+    def design(self) -> Design:
+        design = self.addresses.design(self.sources, self.surrogate)
+        if not self.chosen:
+            return design
+        chances = self.chosen.chances(self.addresses, self.source, self.pool)
+        return dataclasses.replace(design, chances=chances)
 
-        def source() -> Iterator[Rows]:
-            for stream, samples, table in self.tables():
-                label, ids = stream.role if labelled else 0, addresses.ids(stream, samples)
-                if np.isnan(table[:, :, 0]).any():
-                    yield from by_pattern(table, stream.models, label, ids)()
-                else:
-                    yield Rows(stream.models, table, label, ids)
-
+    def runs_for(self, statistic: StatisticLike, labelled: bool = False) -> Runs:
         knowns = {"known_means": self.known_means, "known_variances": self.known_variances}
         knowns = {} if isinstance(statistic, AbstractStatistic) else knowns
-        return Runs(
-            statistic,
-            source,
-            self.models,
-            self.shape,
-            design=addresses.design(self.sources, self.surrogate),
-            **knowns,
-        )
+        source = functools.partial(self.source, labelled)
+        return Runs(statistic, source, self.models, self.shape, design=self.design, **knowns)
 
     @functools.cached_property
     def runs(self) -> Runs:
         return self.runs_for(self.statistic)
 
+    @functools.cached_property
+    def even(self) -> "Evidence":
+        """That of the evenly spread runs alone, on which plans rest."""
+        return dataclasses.replace(self, chosen=Chosen(Ledger(), ())) if self.chosen else self
+
+    def uniform(self, stream: Stream) -> float:
+        """A random number that depends only on the study's key and on this stream's role."""
+        assert self.sources is not None
+        return generator(self.sources.key(stream.source, 0)).random()
+
     @property
     def sizes(self) -> dict[Pattern, int]:
-        return self.runs.sizes
+        return self.even.runs.sizes
 
     @property
     def runs_to_join(self) -> float:
@@ -74,20 +101,20 @@ class Evidence:
 
     @property
     def few_events(self) -> bool:
-        return self.runs.few_events
+        return self.even.runs.few_events
 
     @property
     def fit(self) -> Fit:
         return self.runs.pooled
 
     def moments(self, costs: np.ndarray, separable: bool, shares: Any = None) -> AbstractStatistic:
-        return self.runs.moments(
+        return self.even.runs.moments(
             costs, precision=self.precision, separable=separable, shares=shares
         )
 
     @property
     def shares_left(self) -> np.ndarray:
-        return self.runs.shares_left
+        return self.even.runs.shares_left
 
     @functools.cached_property
     def without_surrogates(self) -> "Evidence":

@@ -145,7 +145,7 @@ class PointsStep(LearningStep):
             s,
             counts=alone,
             stage=stage,
-            timing_runs=s.evaluations - runs_in(alone, len(s.costs)),
+            other_runs=s.evaluations - runs_in(alone, len(s.costs)),
             evidence_of=lambda *_, **__: s.evidence,
         )
         return LearningStep(situation, self._pilot)
@@ -174,5 +174,8 @@ class OnPoints(Adaptive):
         return Round(first_on_points(situation, self.pilot))
 
     def next_round(self, situation: Situation) -> Round | None:
+        self.check_runs(situation)
+        return PointsStep(situation, self.pilot, looks=self.looks).decide()
+
+    def check_runs(self, situation: Situation) -> None:
         self.pilot.check_runs(situation, _as_pilot(situation.counts))
-        return PointsStep(situation, self.pilot).decide()

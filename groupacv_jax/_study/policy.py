@@ -16,7 +16,8 @@ from jaxtyping import Float, Int
 from .._allocation.plan import Plan
 from .._inference.errors import Fit
 from .._inference.runs import Runs
-from .._sampling.counts import Counts, Stream, by_group, runs_in
+from .._sampling.choices import Choice
+from .._sampling.counts import CHOSEN, Counts, Stream, by_group, runs_in
 from .._statistics.base import AbstractStatistic
 from .._statistics.observed import Pattern
 from .._store.manifest import Stage
@@ -44,7 +45,7 @@ class Situation:
 
     request: StudyRequest
     costs: Float[np.ndarray, " models"]
-    #: The samples that have run, and what they cost.
+    #: The evenly spread samples that have run, and what all runs cost.
     counts: Counts
     spent: float
     #: What the runs of any counts show: with the earlier runs, unless `free=False`.
@@ -55,9 +56,13 @@ class Situation:
     free: Counts = dataclasses.field(default_factory=dict)
     #: Whether the cheap models can be run on the inputs of those.
     completable: bool = False
-    #: Whether the costs are measured seconds, and the runs that measuring them took.
+    #: Whether the costs are measured seconds.
     timed: bool = False
-    timing_runs: Any = 0
+    #: The runs that are charged for besides the `counts`: chosen ones, and those for timing.
+    other_runs: Any = 0
+    #: The choices whose runs the study holds, and the role of the next one.
+    choices: tuple[Choice, ...] = ()
+    next_role: int = CHOSEN
     failures: Any = 0
     #: The plan of the latest round, if it was run whole and is still at hand.
     plan: Plan | None = None
@@ -85,7 +90,7 @@ class Situation:
 
     def runs_with(self, counts: Mapping[Stream, int]) -> Int[np.ndarray, " models"]:
         """The runs that are charged for once the study has just these samples."""
-        return self.timing_runs + runs_in(counts, len(self.costs))
+        return self.other_runs + runs_in(counts, len(self.costs))
 
     def cost_with(self, counts: Mapping[Stream, int]) -> float:
         return self.spent + float((self.runs_with(counts) - self.evaluations) @ self.costs)
@@ -112,7 +117,7 @@ class Situation:
 
 
 class Round(NamedTuple):
-    #: All that the study holds once the round has run.
+    #: The evenly spread samples that the study holds once the round has run.
     counts: Counts
     #: Whether the policy means to end with it.
     last: bool = False
@@ -120,17 +125,21 @@ class Round(NamedTuple):
     progress: Progress | None = None
     #: A plan that has just these counts.
     plan: Plan | None = None
+    #: Further runs, on samples that were chosen for their values.
+    choice: Choice | None = None
 
 
 class Conclusion(NamedTuple):
     runs: Runs
     fit: Fit
-    plan: Plan
+    plan: Plan | None
 
 
 class AbstractPolicy(abc.ABC):
     #: A store knows the policy by this name.
     method: ClassVar[str]
+    #: Whether it can use runs that had unequal chances.
+    weighs: ClassVar[bool] = False
 
     @abc.abstractmethod
     def first_round(self, situation: Situation) -> Round:

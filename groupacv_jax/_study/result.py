@@ -47,10 +47,11 @@ def warn_of_failures(failures: Int[np.ndarray, " models"]) -> None:
         )
 
 
-def _cost(s: Situation, plan: Plan) -> float:
+def _cost(s: Situation, plan: Plan | None) -> float:
     """The cost of all runs. Summed in another order, one at the budget can be an ulp above."""
-    limit = float(plan.cost) if s.request.budget is None else s.request.budget
-    slack = max(SLACK, 1 + 32 * float(np.finfo(plan.cost.dtype).eps))
+    planned = np.asarray(s.spent if plan is None else plan.cost)
+    limit = float(planned) if s.request.budget is None else s.request.budget
+    slack = max(SLACK, 1 + 32 * float(np.finfo(planned.dtype).eps))
     return limit if limit < s.spent <= limit * slack else s.spent
 
 

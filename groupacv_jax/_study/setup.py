@@ -20,11 +20,13 @@ from .._statistics.mean import Mean
 from .._statistics.wrapped import is_wrapped, presumed, unwrapped
 from .adaptive import Adaptive, KnownMoments
 from .checks import check_models, read_plan
-from .features import read_design, read_surrogate
+from .features import read_design, read_importance, read_pool, read_surrogate
+from .importance import Importance
 from .names import ModelNames
 from .pilot import Pilot
 from .points import OnPoints
 from .policy import AbstractPolicy
+from .pool import InPool
 from .request import StudyRequest
 from .unbiased import GivenPlan, Unbiased
 
@@ -94,7 +96,9 @@ class Setup:
         arguments: dict[str, Any] = setup.request.described(known, earlier)
         if self.surrogate is not False:
             arguments["surrogate"] = True
-        if isinstance(self.policy, Unbiased) and self.policy.points:
+        if isinstance(self.policy, Importance):
+            arguments["surrogate"] = self.policy.surrogate
+        if isinstance(self.policy, Unbiased | Importance) and self.policy.points:
             arguments["design"] = "sobol"
         if isinstance(self.policy, GivenPlan):
             arguments["streams"] = repr(sorted(self.policy.counts.items()))
@@ -124,7 +128,12 @@ def read_setup(models: ModelNames, given: dict[str, Any]) -> Setup:
     size = None if given["pilot"] is None else read_integer("pilot", given["pilot"], 0)
 
     learns = not isinstance(statistic, AbstractStatistic)
-    points, surrogate = read_design(given, learns), read_surrogate(given, definition, learns)
+    pool, points = read_pool(given, learns), read_design(given, learns)
+    importance, looks = (
+        read_importance(given, definition, learns),
+        given["importance"] in (None, True),
+    )
+    surrogate = read_surrogate(given, definition, learns, importance)
 
     if isinstance(statistic, AbstractStatistic):
         precision = "double" if statistic.dtype == np.float64 else "single"
@@ -134,10 +143,17 @@ def read_setup(models: ModelNames, given: dict[str, Any]) -> Setup:
     else:
         later_runs = bool(given["unbiased"]) * (1 + definition.pairwise)
         for_a_mean = definition.linear and not definition.pairwise
-        pilot = Pilot(size=size, for_a_mean=for_a_mean, later_runs=later_runs)
-        policy = (
-            Unbiased(pilot, points) if later_runs else (OnPoints if points else Adaptive)(pilot)
-        )
+        # A pilot for waves has only to fit a line.
+        pilot = Pilot(size=size, for_a_mean=for_a_mean or importance, later_runs=later_runs)
+        if later_runs:
+            policy = Unbiased(pilot, points)
+        elif importance:
+            policy = Importance(pilot, looks, points, surrogate is not False, pool)
+            surrogate = False
+        elif pool is not None:
+            policy = InPool(pilot, rows=pool)
+        else:
+            policy = (OnPoints if points else Adaptive)(pilot, looks)
     float_type(precision)
     with jax.enable_x64(True):
         costs = None if costs is None else np.asarray(read_costs(costs, models.count, float))
@@ -153,7 +169,12 @@ def read_setup(models: ModelNames, given: dict[str, Any]) -> Setup:
         has_earlier_runs=given["runs"] is not None,
         **knowns,
     )
-    return setup._checked(definition.shape if setup.known_moments is not None else None)
+    setup = setup._checked(definition.shape if setup.known_moments is not None else None)
+    if pool is None:
+        return setup
+    most = np.minimum(setup.request.limits(models.count)[1], pool).tolist()
+    within = dataclasses.replace(setup.request, max_evaluations=most)
+    return dataclasses.replace(setup, request=within)._checked(None)
 
 
 def _check_known_moments(request: StudyRequest, pilot: int | None, unbiased: bool) -> None:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._inference.result import Estimate
-from .._sampling.counts import extents, runs_in
+from .._sampling.counts import evenly_spread, extents, runs_in
 from .._statistics.argument import StatisticLike
 from .._store.store import Store
+from .chosen import Chosen
 from .earlier import Earlier
 from .evidence import Evidence
 from .ledger import Ledger
@@ -23,6 +24,8 @@ class StoredRuns:
         self.names, self.models = store.manifest.names, store.manifest.models
         self._counts, self._shape = store.extents(), ()
         self._evaluations = runs_in(self._counts, self.models)
+        self._choices = [x for _, x in sorted(store.choices.items()) if x.stream in self._counts]
+        self._pool = store.manifest.study.get("pool")
         arrays = store.earlier()
         earlier = None if arrays is None else Earlier.from_stored(arrays, store.lasting, None)
         for batch in earlier.batches() if earlier else ():
@@ -43,8 +46,10 @@ class StoredRuns:
             statistic=statistic,
             models=self.models,
             shape=() if self.outputs == 1 else self._shape or (self.outputs,),
-            tables=functools.partial(self._ledger.tables, self._counts),
-            streams=self._counts,
+            tables=functools.partial(self._ledger.tables, evenly_spread(self._counts)),
+            streams=evenly_spread(self._counts),
+            chosen=Chosen(self._ledger, self._choices),
+            pool=self._pool,
         )
         failures = self._ledger.failures(self._counts, self.models)
         warn_of_failures(failures)

@@ -60,6 +60,7 @@ class Study:
         unbiased: Take the value from a last round alone.
         design: `"sobol"` for scrambled Sobol points, or `"random"`.
         surrogate: Whether to learn control variates from the inputs.
+        importance: Whether to run the dearer models where the cheaper ones leave doubt.
         known_means: The means of cheap models that are known exactly.
         known_variances: Likewise for variances.
         objective: What to minimise if there are several targets.
@@ -105,6 +106,7 @@ class Study:
         unbiased: bool = False,
         design: Literal["sobol", "random"] | None = None,
         surrogate: bool | None = None,
+        importance: bool | None = None,
         known_means: ByModel | None = None,
         known_variances: ByModel | None = None,
         objective: Objective = "trace",
@@ -272,10 +274,9 @@ class Study:
                 asked[source] = max(asked.get(source, 0), stops.get(number, 0))
         batches = []
         for source, indices, places in course.numbering.addresses(numbers):
-            found[places] = indices < asked.get(source, 0)
-            batch = Finished(source, number, indices, table[places])
-            if found[places].any():
-                batches.append(batch.of(found[places]))
+            if (wanted := indices < asked.get(source, 0)).any():
+                found[places[wanted]] = True
+                batches.append(Finished(source, number, indices, table[places]).of(wanted))
         found |= sheets & np.isnan(table).all(axis=tuple(range(1, table.ndim)))
         if not found.all():
             raise InputError(
