@@ -10,11 +10,14 @@ from .._estimators.base import AbstractSampled, sample_blocks
 from .._estimators.grouped import MLBLUE
 from .._estimators.trees import AbstractTree
 from .._statistics.base import AbstractStatistic
+from .._statistics.definition import AbstractDefinition
 from .monte_carlo import monte_carlo_covariance
 from .status import Status, has_plan
 
 #: Of more targets than this, as in a field, only the range is shown.
 _MOST_LISTED = 24
+#: A target was sacrificed to others if its variance is this many times plain Monte Carlo's.
+SACRIFICED = 1.25
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
@@ -43,6 +46,22 @@ def _numbers(values: np.ndarray, digits: int = 4) -> str:
     return ", ".join(f"{value:.{digits}g}" for value in np.atleast_1d(values))
 
 
+def _model_names(estimator: Any) -> Sequence[str]:
+    names = estimator.statistic._names if isinstance(estimator, AbstractSampled) else None
+    return names or [str(model) for model in range(len(estimator.costs))]
+
+
+def _target_names(estimator: Any) -> list[str] | None:
+    """Where the outputs have names, or the statistic is a list."""
+    statistic = getattr(estimator, "statistic", None)
+    definition = getattr(statistic, "definition", None)
+    if statistic is None or not isinstance(definition, AbstractDefinition):
+        return None
+    definition = definition.named(statistic._output_names)
+    named = definition.output_names is not None or definition.mixed_units
+    return definition.names() if named and 1 < statistic.width <= _MOST_LISTED else None
+
+
 def _what_to_run(plan: Any) -> list[str]:
     estimator, counts = plan.estimator, np.asarray(plan.counts)
     costs, cost = np.asarray(estimator.costs), float(plan.cost)
@@ -52,20 +71,20 @@ def _what_to_run(plan: Any) -> list[str]:
         batches = [(block.size, block.models) for block in sample_blocks(estimator, counts)]
     else:
         return [f"counts: {', '.join(map(_count, counts))}"]
-    rows = []
+    rows, names = [], _model_names(estimator)
     for size, models in sorted(batches, key=lambda batch: -costs[list(batch[1])].sum()):
         share = size * costs[list(models)].sum() / cost
         # A relaxed optimum leaves traces in the groups that it does not use.
         if size >= 0.01 or share >= 1e-6:
-            rows.append((", ".join(map(str, models)), _count(size), f"{share:.1%}"))
+            rows.append((", ".join(names[model] for model in models), _count(size), f"{share:.1%}"))
     return table(("run together", "fresh samples", "of cost"), rows)
 
 
 def _runs_per_model(plan: Any) -> list[str]:
     runs, costs = np.asarray(plan.evaluations), np.asarray(plan.estimator.costs)
-    shares = runs * costs / float(plan.cost)
+    shares, names = runs * costs / float(plan.cost), _model_names(plan.estimator)
     rows = [
-        (str(model), f"{costs[model]:.4g}", _count(round(runs[model], 6)), f"{shares[model]:.1%}")
+        (names[model], f"{costs[model]:.4g}", _count(round(runs[model], 6)), f"{shares[model]:.1%}")
         for model in range(len(costs))
     ]
     return table(("model", "cost per run", "runs", "of cost"), rows)
@@ -74,10 +93,17 @@ def _runs_per_model(plan: Any) -> list[str]:
 def _quality(plan: Any) -> list[str]:
     estimator, variance = plan.estimator, np.asarray(plan.variance)
     rows = {"variance": _numbers(variance), "standard error": _numbers(np.sqrt(variance))}
+    names, lines = _target_names(estimator), []
     if isinstance(estimator, AbstractSampled) and np.all(variance > 0):
         runs = float(plan.cost) / float(np.asarray(estimator.costs)[0])
         gain = monte_carlo_variance(estimator.statistic, runs) / variance
         rows["gain over Monte Carlo"] = f"{_numbers(gain)} times less variance at equal cost"
+        if names:
+            numbers = (map(_numbers, x) for x in (variance, np.sqrt(variance), gain))
+            lines, rows = [*table(("target", *rows), zip(names, *numbers, strict=True)), ""], {}
+        if SACRIFICED * gain.min() < 1 < gain.max() / SACRIFICED:
+            worst = names[gain.argmin()] if names else f"target {gain.argmin()}"
+            rows["worse than Monte Carlo"] = f"{worst}; target_weights can give it more"
     objective = float(plan.objective)
     is_cost, is_variance = objective == float(plan.cost), np.array_equal(objective, variance)
     if not (is_cost or is_variance):
@@ -95,8 +121,8 @@ def _quality(plan: Any) -> list[str]:
             rows["bound holds for"] = f"plans on these {listed:,} group(s); others may do better"
     if not bool(plan.ok):
         rows["warning"] = Status[plan.status]
-    width = max(map(len, rows))
-    return [f"{label.ljust(width)}  {text}" for label, text in rows.items()]
+    width = max(map(len, rows), default=0)
+    return lines + [f"{label.ljust(width)}  {text}" for label, text in rows.items()]
 
 
 def describe(plan: Any) -> str:

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from .._core.errors import InputError, warn
 from .._core.inputs import read_numbers
+from .._tables.outputs import read_named
 from .._tables.values import Values
 from .design import Design
 from .rows import Source, Table
@@ -103,6 +104,11 @@ class DesignColumns:
             self.values = (
                 values.drop(columns=[*taken]) if hasattr(values, "iloc") else self._columns
             )
+        # Only the rows of a model's dict of outputs matter here.
+        self._columns = {
+            name: read_named(x, f"values[{name!r}]")[0] if isinstance(x, Mapping) else x
+            for name, x in self._columns.items()
+        }
 
     def read(self, given: Values) -> tuple[Values, RowDesign]:
         """From the runs as they were read. Rows without any run are put back, as they count."""

@@ -53,12 +53,13 @@ def combine(
     Args:
         values: (samples, models) or (samples, models, outputs), with NaN where a model was not
             run; or a DataFrame, wide or long; or a dict of vectors that start on the same sample.
-            Include a pilot's rows.
+            In a dict, each model may have a dict or a DataFrame of named outputs. Include a pilot's
+            rows.
         statistic: The class `Mean`, `Variance` or `MeanAndVariance`, or a statistic such as
-            `Quantile(0.9)`. Its moments are fitted to the table, unless it is an object that holds
-            them, such as `Mean(covariance)`.
+            `Quantile(0.9)`, or a list of those. Its moments are fitted to the table, unless it is
+            an object that holds them, such as `Mean(covariance)`.
         costs: The cost of one run of each model, by name or in the order of the columns. Only
-            `Estimate.cost` uses it.
+            `Estimate.cost` and `Estimate.explain` use it.
         high_fidelity: The name or number of the column to estimate, if it is not the first. It
             becomes model 0 of the result.
         known_means: `{model: value}` for cheap models whose means are known exactly, by name or by
@@ -112,15 +113,19 @@ def combine(
     source = by_pattern(table if plain else filled(table))
     definition = read_definition(statistic).for_outputs(shape)
     design = design_of_table(run_inputs, sampler, len(table), definition, held is not None, rows)
-    runs = Runs(statistic, source, models, shape, design=design, **knowns)
+    runs = Runs(
+        statistic, source, models, shape, design=design, output_names=given.outputs, **knowns
+    )
     if held is not None:
         _refuse_apart(table, held)
     elif costs is None and given.names is None:
         warn_if_transposed(table.shape)
     names = given.names or (None if held is None else held._names)
-    fields = {"evaluations": counts, "cost": _cost(costs, counts, given, names), "models": names}
+    each = _costs(costs, models, given, names)
+    cost = None if each is None else float(counts @ each)
+    fields = {"evaluations": counts, "cost": cost, "models": names}
     if ragged is None:
-        return runs.estimate(runs.best(), **fields)
+        return runs.estimate(runs.best(), each, **fields)
     if statistic is not Mean or rows or design.surrogate:
         raise ValueError(
             f"values[{ragged[0]}, {ragged[1]}] has some outputs and lacks others, which only "
@@ -137,6 +142,7 @@ def _read(values: Any, high_fidelity: Any, held: AbstractStatistic | None, costs
         return read_values(values, high_fidelity, models=len(costs) if priced else None)
     planned = held._names[0] if held._names else None
     given = read_values(values, high_fidelity, models=held.num_models, planned=planned)
+    given = given.with_outputs(held._output_names)
     if given.names is None or held._names is None:
         return given
     places = by_label("values", {name: i for i, name in enumerate(given.names)}, held._names)
@@ -149,18 +155,19 @@ def _read(values: Any, high_fidelity: Any, held: AbstractStatistic | None, costs
             planned=planned,
         )
     order = tuple(given.order[i] if given.order else i for i in places)
-    return Values(given.values[:, places], tuple(given.names[i] for i in places), order)
+    names = tuple(given.names[i] for i in places)
+    return Values(given.values[:, places], names, order, outputs=given.outputs)
 
 
-def _cost(costs: Any, counts: np.ndarray, given: Values, names: Any) -> float | None:
+def _costs(costs: Any, models: int, given: Values, names: Any) -> np.ndarray | None:
     if costs is None:
         return None
     with jax.enable_x64(True):
         each = by_label("costs", costs, names, given.order)
-        each = np.asarray(read_costs(each, len(counts), float))
+        each = np.asarray(read_costs(each, models, float))
     if given.assumed and (doubt := doubt_of_costs(names, each)):
         warn(doubt)
-    return float(counts @ each)
+    return each
 
 
 def _refuse_apart(table: Table, held: AbstractStatistic) -> None:

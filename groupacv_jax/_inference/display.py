@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._allocation.report import monte_carlo_variance
+from .._allocation.report import SACRIFICED, monte_carlo_variance
 from .._estimators.base import AbstractSampled
-
-#: A target was sacrificed if its variance is this many times that of plain Monte Carlo.
-_SACRIFICED = 1.25
 
 
 def rounded(value: float, error: float, low: float, high: float) -> tuple[str, str, str]:
@@ -51,6 +48,6 @@ def sacrificed(
     runs = max(cost, float(plan.cost)) / float(np.asarray(estimator.costs)[0])
     plain = monte_carlo_variance(estimator.statistic, max(runs, 2))
     plain = np.where(plain > 0, plain, np.inf)
-    others_gain = np.any((planned > 0) & (_SACRIFICED * planned < plain))
-    lost = others_gain & (np.minimum(planned, variance) > _SACRIFICED * plain)
+    others_gain = np.any((planned > 0) & (SACRIFICED * planned < plain))
+    lost = others_gain & (np.minimum(planned, variance) > SACRIFICED * plain)
     return np.where(lost, variance / plain, 0)

@@ -26,14 +26,16 @@ _EVEN = 4.0
 
 
 def of_bounds(
-    bounds: Bounds, counts: np.ndarray, names: Sequence[str] | None, outputs: int
+    bounds: Bounds, counts: np.ndarray, names: Sequence[str] | None, definition: AbstractDefinition
 ) -> list[Doubt]:
     doubts = {}
     for model, output, edge, side, runs, wild in bounds.unverified:
         if not wild and runs < _LEAST_PILE:
             continue
         name = f"Model {names[model]!r}" if names else f"Model {model}"
-        where = f"{runs:,} of its {counts[model]:,} runs" + f", at output {output}" * (outputs > 1)
+        own = repr(definition.output_names[output]) if definition.output_names else output
+        where = f"{runs:,} of its {counts[model]:,} runs"
+        where += f", at output {own}" * (definition.outputs > 1)
         if wild:
             text = (
                 f"{name} gave wild values, {'above' if side > 0 else 'below'} {edge:.3g}, on "

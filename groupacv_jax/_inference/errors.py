@@ -118,7 +118,7 @@ def fit_of(value: Targets, parts: list[Part], limits: Limits, products: Any = No
     xp = namespace(value)
     variance = sum(over_sets(part.variance) for part in parts)
     # Heavy tails make a variance harder to measure. An interval of counts allows for them.
-    counted = limits.proportion | (limits.curve is not None)
+    counted = limits.proportion | limits.has_curve
     per_target: Any = variance > 0, xp.where(variance > 0, variance, 1), counted
     squared, skew = xp.zeros_like(value), xp.zeros_like(value)
     inverses, squares = (x.astype(value.dtype) for x in _squared_t())

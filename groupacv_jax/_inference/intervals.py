@@ -33,16 +33,16 @@ def interval(
     skew, limits = asymmetry
     least, most, unseen = limits.low, limits.high, limits.unseen
     inside = np.clip(value, least, most)
-    if limits.curve is None:
-        relative = 2 * error / np.maximum(np.maximum(value, error), 1e-300)
-        skew = np.where(limits.spread, np.maximum(skew, relative), skew)
-        # A skew that is measured on a heavy tail is noisy, so it lengthens one side and does not
-        # shorten the other.
-        down, up = (t * error * _stretch(t * np.maximum(slope, 0)) for slope in (-skew, skew))
-        low, high = inside - down, inside + up
-    else:
-        low = np.where(error > 0, np.minimum(_along(limits.curve, -t * error), value), value)
-        high = np.where(error > 0, np.maximum(_along(limits.curve, t * error), value), value)
+    relative = 2 * error / np.maximum(np.maximum(value, error), 1e-300)
+    skew = np.where(limits.spread, np.maximum(skew, relative), skew)
+    # A skew that is measured on a heavy tail is noisy, so it lengthens one side and does not
+    # shorten the other.
+    down, up = (t * error * _stretch(t * np.maximum(slope, 0)) for slope in (-skew, skew))
+    low, high = inside - down, inside + up
+    if limits.curve is not None:
+        curved = limits.has_curve & (error > 0)
+        low = np.where(curved, np.minimum(_along(limits.curve, -t * error), value), low)
+        high = np.where(curved, np.maximum(_along(limits.curve, t * error), value), high)
     low, high = np.where(unseen < 0, least, low), np.where(unseen > 0, most, high)
     if limits.proportion.any():
         ends = _wilson(np.clip(value, 0, 1), t * error)

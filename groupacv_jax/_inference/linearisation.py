@@ -17,6 +17,7 @@ from .._statistics.chain import chain_covariance
 from .._statistics.definition import CHUNK_CELLS, OVERFLOW, AbstractDefinition, Means
 from .._statistics.observed import Observed, Pattern, namespace, regressions
 from .._statistics.regression import diagonal
+from .._statistics.several import completed
 from .._statistics.tally import Prior, Tally, by_block, count_runs, merge, places, pooled, square
 from .clusters import ClusterTotals
 from .design import Design
@@ -177,8 +178,8 @@ class Linearisation:
         if not all(np.isfinite(tally.scatter).all() for tally in self.tallies):
             raise ValueError(OVERFLOW)
         self._runs = count_runs(self.tallies, self._models)
-        if not self._calibrated:
-            self.prior = self.prior or self._ties(self._influence_tallies(), 0)
+        if not (self._calibrated or (self.prior and self.prior.samples.all())):
+            self.prior = completed(self.prior, self._ties(self._influence_tallies(), 0))
         self.__dict__.pop("pooled", None)
 
     @functools.cached_property
@@ -204,8 +205,7 @@ class Linearisation:
             features = self.definition.features(self._observed.of(model)[:, 0], model)[:, None]
             values = projected(features, self.jacobian)[:, 0, :, term]
             columns[model] = values.reshape(len(values), -1, self._width)
-        plain = self.definition.linear and self.definition.straight and not self.definition.pairwise
-        jumps = self._jumps.reshape(-1, self._width) if plain and len(cheap) > 1 else 0.0
+        jumps = self.definition.at_means(self._jumps * (len(cheap) > 1)).reshape(-1, self._width)
         return tie_prior(columns, tallies, self._models, jumps)
 
     @property

@@ -24,6 +24,7 @@ from .doubts import Doubt, of_bounds, of_clusters, of_fit, of_surprises
 from .errors import Fit
 from .intervals import Asymmetry, interval
 from .linearisation import Featured, Linearisation
+from .record import record_of
 from .result import Estimate, to_estimate
 from .rows import Census, Rows, Source
 from .summed import weighted_fit
@@ -54,6 +55,7 @@ class Runs:
         known_means: As for `estimate`. With moments, they are in the statistic.
         known_variances: Likewise.
         design: What is known of the samples. By default they are independent, and no more.
+        output_names: The outputs' names, if they have any.
 
     Attributes:
         definition: What is estimated.
@@ -72,8 +74,9 @@ class Runs:
         known_means: Known = None,
         known_variances: Known = None,
         design: Design | None = None,
+        output_names: tuple[str, ...] | None = None,
     ) -> None:
-        definition = read_definition(statistic, known_means, known_variances)
+        definition = read_definition(statistic, known_means, known_variances).named(output_names)
         self._moments = statistic if isinstance(statistic, AbstractStatistic) else None
         if self._moments is not None:
             _check_moments(self._moments, definition, models, int(np.prod(shape)))
@@ -308,11 +311,12 @@ class Runs:
             design=self._design,
         )
 
-    def estimate(self, fit: Fit, **fields: Any) -> Estimate:
+    def estimate(self, fit: Fit, costs: Numbers | None = None, **fields: Any) -> Estimate:
         """The user's result, with a warning for whatever is doubtful in it.
 
         Args:
             fit: From `pooled`, `weighted` or `best`.
+            costs: Those of one run of each model, for `Estimate.explain`.
             **fields: `Estimate`'s `cost`, `failures`, `plan`, `reached` and `models`, which are
                 `None` by default, and `evaluations`, which is `counts` by default.
         """
@@ -324,14 +328,13 @@ class Runs:
             definition, observed = self._linearisation.definition, self._observed
             self._surrogates = self._linearisation.surrogates
             if not self._is_whole_pool:
-                doubts = of_bounds(
-                    self.bounds, self.counts, fields.get("models"), definition.outputs
-                )
+                doubts = of_bounds(self.bounds, self.counts, fields.get("models"), definition)
                 doubts += self._doubts_of_design(fields.get("models"))
         else:
             definition, observed = self._adapted, self._observed
         fields["_notes"] = (*self._notes(definition), *fields.get("_notes", ()))
         fields["surrogate"] = bool(self._surrogates)
+        fields["_record"] = record_of(self, costs, fields.get("models"))
         if self._design.inputs is not None:
             doubts += definition.doubts_of_inputs(self._some_inputs)
         return to_estimate(fit, definition, doubts + of_fit(fit, definition, observed), **fields)

@@ -68,8 +68,9 @@ def estimate(
 
     Args:
         models: A list, or a dict by name. The first is model 0, the one to estimate. Each maps a
-            batch of n inputs to values (n,) or (n, outputs), in JAX or NumPy. See also `per_sample`
-            and `umbridge_model`. Other arguments may speak of a model by its name.
+            batch of n inputs to values (n,) or (n, outputs), in JAX or NumPy, or to a dict or a
+            DataFrame of named outputs. See also `per_sample` and `umbridge_model`. Other arguments
+            may speak of a model by its name.
         sampler: An `Inputs`, or a function `sampler(key, n)` that draws n independent inputs: an
             array with a row for each, a pytree of such arrays, or a DataFrame.
         key: The only source of randomness. A whole number is taken as a seed.
@@ -85,7 +86,8 @@ def estimate(
         run_inputs: The inputs of those runs, in the sampler's form. The cheap models then run on
             the inputs of the earlier runs of model 0.
         statistic: The class `Mean` (the default), `Variance` or `MeanAndVariance`, or a statistic
-            such as `Quantile(0.9)`. With an object that holds known moments no pilot is run.
+            such as `Quantile(0.9)`, or a list of those, whose variances then count relative to
+            plain Monte Carlo's. With an object that holds known moments no pilot is run.
         plan: Run this plan with its own weights, in place of costs and budget. A saved plan for a
             `Functional` holds no functions, so give `statistic` too.
         unbiased: Take the value from a last round alone, whose counts and weights are fixed before

@@ -186,6 +186,8 @@ class Runner:
         timing = outcome.end - outcome.start, outcome.start >= warm_from
         if len(values):
             samples = task.samples[: len(values)]
+            label = f"models[{self._names[model]}]"
+            values = self.course.outputs.arranged(values, outcome.names, model, label)
             batch = Finished(task.source, model, samples, values, *timing, task.digests)
             self.course.check_shape(batch, "as run")
             self.course.keep(batch)

@@ -24,7 +24,8 @@ from .batch import Batch, Numbering
 from .chosen import Chosen
 from .earlier import Earlier, read_earlier
 from .evidence import Evidence
-from .ledger import Ledger, describe_shape
+from .ledger import describe_shape
+from .outputs import OrderedLedger, StudyOutputs
 from .policy import SLACK, Round, Situation
 from .request import MOST_RUNS
 from .setup import Setup
@@ -74,6 +75,8 @@ class Course:
                 check_sampler_for_surrogates(setup.definition, self.sources)
             if isinstance(self.store, Store):
                 self._reference = verify_sampler(self.store, self.sources, self.check_store)
+            self.outputs = StudyOutputs(self.store, setup.definition.output_names)
+            self._earlier = self._earlier and self.outputs.of_earlier(self._earlier)
             self._match_earlier()
             if self.sources.pool is not None:
                 self.store.manifest.study["pool"] = self.sources.pool
@@ -108,7 +111,7 @@ class Course:
         """Take in the store's runs. With `repeat_failures`, its failed ones are wanted again."""
         self.meter = meter
         self.numbering = Numbering(self.store.manifest.numbered, self.store.choices)
-        self.ledger = Ledger(self.store.path if self.store.writable else None)
+        self.ledger = OrderedLedger(self.outputs, self.store.path if self.store.writable else None)
         self._free = {} if self._earlier is None or self._chosen_earlier else self._earlier.counts
         if self._earlier is not None:
             self.setup = self._unshaped.for_outputs(self.output_shape)
@@ -163,6 +166,7 @@ class Course:
         return f"{self._reference}-{self._digested[1]}"
 
     def keep(self, batch: Finished, *, sync: bool = False) -> None:
+        self.outputs.save()
         self.store.save(batch, sync=sync)
         self._take(batch)
 
@@ -332,6 +336,7 @@ class Course:
                 known_means=setup.known_means,
                 known_variances=setup.known_variances,
                 precision=setup.precision,
+                output_names=self.outputs.names,
                 chosen=Chosen(self.ledger, choices * setup.policy.weighs, self._chosen_earlier),
                 earlier=self._earlier,
                 pool=self.sources.pool,

@@ -26,6 +26,7 @@ class Earlier:
     table: Float[np.ndarray, "samples models *outputs"]
     inputs: Samples | None = None
     design: RowDesign = dataclasses.field(default_factory=RowDesign)
+    outputs: tuple[str, ...] | None = None
 
     def sources(self) -> Iterator[tuple[Stream, Int[np.ndarray, " rows"]]]:
         """The models that ran, with the source's role, and its rows of the table."""
@@ -75,20 +76,20 @@ def read_earlier(runs: Any, run_inputs: Any, models: ModelNames, like: Samples) 
         raise InputError("{run_inputs} are the inputs of {runs}, so give those too.")
     if runs is None:
         return None
-    table, design = _read_runs(runs, models)
+    table, design, outputs = _read_runs(runs, models)
     if run_inputs is None:
-        return Earlier(table, None, design)
+        return Earlier(table, None, design, outputs)
     if design:
         raise InputError(
             "{runs} had unequal chances or come in clusters, so no model can be added on their "
             "inputs. Leave {run_inputs} out."
         )
-    return Earlier(table, like.read_alike(run_inputs, len(table)))
+    return Earlier(table, like.read_alike(run_inputs, len(table)), outputs=outputs)
 
 
 def _read_runs(
     runs: Any, models: ModelNames
-) -> tuple[Float[np.ndarray, "samples models *outputs"], RowDesign]:
+) -> tuple[Float[np.ndarray, "samples models *outputs"], RowDesign, tuple[str, ...] | None]:
     """The table with a column for each model: by name if both have names, and else in order."""
     count = models.count
     with naming("runs"):
@@ -122,6 +123,5 @@ def _read_runs(
             given=table.shape[1],
             count=count,
         )
-    return np.asarray(table, float).reshape(
-        *table.shape[:2], *(shape or (1,))
-    ), dataclasses.replace(design, pool=None)
+    table = np.asarray(table, float).reshape(*table.shape[:2], *(shape or (1,)))
+    return table, dataclasses.replace(design, pool=None), given.outputs

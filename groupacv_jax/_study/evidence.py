@@ -41,6 +41,7 @@ class Evidence:
     known_means: Known = None
     known_variances: Known = None
     precision: Precision = "double"
+    output_names: tuple[str, ...] | None = None
 
     #: The runs that had unequal chances, which are not among the `tables`.
     chosen: Chosen = dataclasses.field(default_factory=lambda: Chosen(Ledger(), ()))
@@ -75,7 +76,8 @@ class Evidence:
         knowns = {"known_means": self.known_means, "known_variances": self.known_variances}
         knowns = {} if isinstance(statistic, AbstractStatistic) else knowns
         source = functools.partial(self.source, labelled)
-        return Runs(statistic, source, self.models, self.shape, design=self.design, **knowns)
+        options: Any = knowns | {"design": self.design, "output_names": self.output_names}
+        return Runs(statistic, source, self.models, self.shape, **options)
 
     @functools.cached_property
     def runs(self) -> Runs:

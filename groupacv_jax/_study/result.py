@@ -28,6 +28,7 @@ def result_of(course: Course) -> Estimate:
         warn("{doubt}", doubt=doubt)
     return runs.estimate(
         fit,
+        s.costs,
         cost=cost,
         evaluations=evaluations,
         failures=s.failures,

@@ -12,7 +12,7 @@ from .._store.store import Store
 from .chosen import Chosen
 from .earlier import Earlier
 from .evidence import Evidence
-from .ledger import Ledger
+from .outputs import OrderedLedger, StudyOutputs
 from .result import warn_of_failures
 
 
@@ -20,7 +20,9 @@ class StoredRuns:
     """It takes no lock and changes nothing, so the study may be running."""
 
     def __init__(self, path: Any) -> None:
-        store, self._ledger = Store(path, 0), Ledger()
+        store = Store(path, 0)
+        self._outputs = StudyOutputs(store)
+        self._ledger = OrderedLedger(self._outputs)
         self.names, self.models = store.manifest.names, store.manifest.models
         self._counts, self._shape = store.extents(), ()
         self._evaluations = runs_in(self._counts, self.models)
@@ -50,11 +52,13 @@ class StoredRuns:
             streams=evenly_spread(self._counts),
             chosen=Chosen(self._ledger, self._choices),
             pool=self._pool,
+            output_names=self._outputs.names,
         )
         failures = self._ledger.failures(self._counts, self.models)
         warn_of_failures(failures)
         return evidence.runs.estimate(
             evidence.fit,
+            costs,
             cost=None if costs is None else float(self._evaluations @ costs),
             evaluations=self._evaluations,
             failures=failures,

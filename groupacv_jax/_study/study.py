@@ -21,6 +21,7 @@ from .._statistics.definition import default_shape
 from .._store.batches import Finished
 from .._store.manifest import Manifest
 from .._store.store import MANIFEST, Store
+from .._tables.outputs import read_named
 from .batch import Batch
 from .course import Course, Meter
 from .ledger import pieces
@@ -55,7 +56,7 @@ class Study:
         pilot: The samples of the first round.
         runs: Earlier runs, which are free.
         run_inputs: Their inputs.
-        statistic: What to estimate. By default it is the mean.
+        statistic: What to estimate, or a list of such. By default it is the mean.
         plan: A plan to run with its own weights.
         unbiased: Take the value from a last round alone.
         design: `"sobol"` for scrambled Sobol points, or `"random"`.
@@ -167,7 +168,7 @@ class Study:
                 self._course.check_writable()
             return batches
 
-    def tell(self, model: str | int, samples: Sequence[int] | Any, values: Numbers) -> None:
+    def tell(self, model: str | int, samples: Sequence[int] | Any, values: Any) -> None:
         """Give the values of some runs: any part of what was asked, in any order.
 
         NaN or infinity is a failed run. It is paid for and left out, and a value may later replace
@@ -176,8 +177,8 @@ class Study:
         Args:
             model: The model's name or number.
             samples: The samples' numbers, from `Batch.samples`, or one number.
-            values: A value for each sample: (samples,) or (samples, *outputs). A single NaN says
-                that all of them failed.
+            values: A value for each sample: (samples,) or (samples, *outputs), or a dict or a
+                DataFrame of named outputs. A single NaN says that all of them failed.
 
         Raises:
             ValueError: For an unknown model, a run that was not asked for, a wrong shape, or
@@ -252,12 +253,12 @@ class Study:
         error, but an empty cell.
         """
         course = self._course
-        before = course.shape, course.setup
+        before = course.shape, course.setup, course.outputs.state
         try:
             with self._models.in_errors():
                 batches = [batch for entry in entries for batch in self._news(*entry, sheets)]
         except BaseException:
-            course.shape, course.setup = before
+            course.shape, course.setup, course.outputs.state = before
             raise
         if batches:
             course.check_writable()
@@ -267,7 +268,11 @@ class Study:
 
     def _news(self, model: Any, samples: Any, values: Any, sheets: bool) -> Iterator[Finished]:
         course, number = self._course, self._read_model(model)
+        single = not np.ndim(samples)
+        values, names = read_named(values, "values", np.size(samples), single=single)
+        samples = [samples] if names and single else samples
         numbers, table = _read_runs(number, samples, values, sheets)
+        table = course.outputs.arranged(table, names, number, "values")
         asked, found = {}, np.zeros(len(numbers), bool)
         for stage in course.store.manifest.stages:
             for source, stops in extents(stage.rounds[-1] if stage.rounds else {}).items():
@@ -299,7 +304,7 @@ class Study:
         new = ~ledger.told(*batch[:3])
         if new.all() or not ledger.outputs:
             return batch.of(new | ~failed)
-        old = ledger.values(*batch[:3])
+        old = ledger.as_kept(*batch[:3])
         given = np.full(old.shape, np.nan) if failed.all() else batch.values.reshape(old.shape)
         succeeded = ~np.isnan(old[:, 0])
         # A failure that is told again after its value came is an old message, and no contradiction.
