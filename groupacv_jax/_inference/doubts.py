@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._statistics.definition import MOST_PRINTED, AbstractDefinition
-from .._statistics.observed import Observed, predicted, regressions
+from .._statistics.observed import Observed
 from .bounded import Bounds
 from .design import Design
 from .errors import Fit
@@ -21,7 +21,7 @@ _LEAST_PILE = 5
 _LEAST_CLUSTERS = 5
 #: A cheap model sees no danger this many of its standard deviations from a threshold.
 _SAFE = 5.0
-#: A run was evenly spread if its chance is within this factor of the least, but not the greatest.
+#: A run was evenly spread if its chance is within this factor of the least.
 _EVEN = 4.0
 
 
@@ -69,16 +69,17 @@ def of_surprises(
     fine = [rows for rows in source() if 0 in rows.models]
     pairs = np.concatenate([rows.values[:, [0, rows.models.index(predictor)]] for rows in fine])
     weights = np.concatenate([1 / design.chances(rows.ids, 0) for rows in fine])  # pyright: ignore
-    y, z = (
-        pairs[:, 0],
-        predicted(regressions(Observed(2, pairs.shape[2], [((0, 1), pairs)])), pairs[:, 1], 1),
-    )
-    focus = definition.focus(y, weights / weights.sum())
-    y, z, side = y[:, focus.output], z[:, focus.output], np.where(focus.above < 0.5, 1, -1)
-    # The median distance, since the surprises themselves inflate a standard deviation.
-    noise = 1.5 * np.median(np.abs(y - z - np.median(y - z, axis=0)), axis=0)
-    missed = (side * (y - focus.threshold) >= 0) & (side * (focus.threshold - z) > _SAFE * noise)
-    spread = (_EVEN * weights > weights.max()) & (weights > _EVEN * weights.min())
+    focus = definition.focus(pairs[:, 0], weights / weights.sum())
+    y, x = pairs[:, 0, focus.output], pairs[:, 1, focus.output]
+    # The line and its noise must be those of the other runs, so the worst are left out in turn.
+    kept = np.ones(y.shape, bool)
+    for _ in range(3):
+        dx, centre = x - x.mean(axis=0, where=kept), y.mean(axis=0, where=kept)
+        z = centre + dx * np.sum(dx * y * kept, 0) / np.maximum(np.sum(dx**2 * kept, 0), 1e-300)
+        kept = np.abs(y - z) <= np.quantile(np.abs(y - z), 0.8, axis=0)
+    noise, side = 1.5 * np.median(np.abs(y - z), axis=0), np.where(focus.above < 0.5, 1, -1)
+    missed = (side * (y - focus.threshold) > 0) & (side * (focus.threshold - z) > _SAFE * noise)
+    spread = _EVEN * weights > weights.max()
     count = np.count_nonzero(missed.any(axis=1) & spread)
     text = (
         f"{count} of model 0's evenly spread runs lay in the tail although model "

@@ -14,6 +14,8 @@ from .._statistics.tails import Focus
 #: Hesterberg's defensive mixture: each factor on the prediction's noise, and its share of the runs.
 #: What those leave is spread evenly.
 _MIXTURE = {1.25: 0.45, 3.0: 0.25, 8.0: 0.15}
+#: The noise is taken to reach at least the nearest samples, one for so many runs.
+_NEAREST = 3
 #: An event that no prediction shows is taken to be no rarer than this.
 _RAREST = 1e-6
 #: The normal scores at which a prediction's distribution is integrated.
@@ -62,11 +64,13 @@ class Tail:
         predicted: Float[np.ndarray, "samples outputs"],
         noise: Float[np.ndarray, " outputs"],
         weights: Float[np.ndarray, " samples"],
+        runs: int,
         first: bool,
     ) -> Float[np.ndarray, " samples"]:
-        """In proportion to these samples' best densities. Every target has an equal say.
+        """In proportion to these samples' best densities, for so many `runs`.
 
-        The `first` model of a chain corrects nothing, so for it sure events count too.
+        Every target has an equal say. The `first` model of a chain corrects nothing, so for it
+        sure events count too.
         """
         sizes, weights = (
             np.full(len(predicted), 1 - sum(_MIXTURE.values())),
@@ -79,6 +83,9 @@ class Tail:
                 predicted[:, output] - threshold,
                 np.hypot(noise[output], self._blur[target]),
             )
+            # However good the prediction, some runs must check it where it comes nearest to failing.
+            nearest = min(runs // _NEAREST, len(excess) - 1)
+            spread = max(spread, np.partition(np.abs(excess), nearest)[nearest] / 2)
             for factor, share in _MIXTURE.items():
                 mean, variance = moments_given(excess, factor * spread, by_how_much)
                 size = np.sqrt(variance + first * (mean - weights @ mean) ** 2)

@@ -217,7 +217,7 @@ class _Step:
         noise, weights = self._screen_noise, 1.0 * (np.arange(len(values)) < count)
         assert noise is not None
         tail = self._tail(values[:count], self._lines["noise"][chain[0]], weights[:count])
-        sizes = tail.sizes(values, noise, weights, True)
+        sizes = tail.sizes(values, noise, weights, steps[0][1], True)
         return self._chosen(fresh, even, densities, sizes, np.argsort(values[:count, 0]))
 
     def passed_on(self, before: Choice) -> Choice:
@@ -242,7 +242,8 @@ class _Step:
         even, densities = even[kept], np.append(before.densities, densities[kept])
         values = values[np.searchsorted(ids, np.append(own[ran], even))]
         weights = (np.arange(len(values)) < count) / densities
-        sizes = self._tail_by(parent).sizes(values, self._lines["noise"][parent], weights, False)
+        noise = self._lines["noise"][parent]
+        sizes = self._tail_by(parent).sizes(values, noise, weights, before.later[0][1], False)
         return self._chosen(before, even, densities, sizes, np.argsort(values[:count, 0]))
 
     def _even_ids(self, model: int) -> Ids:
