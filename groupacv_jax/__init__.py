@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._running import (
         FailedRunError,
         estimate,
+        multilevel,
         per_sample,
         run_plan,
         sobol_indices,
@@ -69,6 +70,7 @@ __all__ = [
     "compare",
     "estimate",
     "load_plan",
+    "multilevel",
     "nest",
     "optimal_weights",
     "per_sample",
@@ -89,7 +91,7 @@ _DEFERRED = {
     "._inference": ("Estimate", "combine"),
     "._running": (
         *("FailedRunError", "estimate", "per_sample", "run_plan", "sobol_indices"),
-        "umbridge_model",
+        *("multilevel", "umbridge_model"),
     ),
     "._sampling.inputs": ("Inputs",),
     "._search": ("Comparison", "compare", "search"),

@@ -92,6 +92,11 @@ class Bounds:
     def __bool__(self) -> bool:
         return bool(self._fences or self._limits)
 
+    @property
+    def changed(self) -> set[int]:
+        """The models that are bounded."""
+        return {*self._fences, *self._limits}
+
     def source(self, other: Source | None = None) -> Iterator[Rows]:
         """The runs within the bounds, or some `other` runs within the same ones."""
         for rows in (other or self._census.source)():

@@ -22,6 +22,8 @@ from .columns import DesignColumns
 from .doubts import of_fit
 from .gaps import filled
 from .learning import design_of_table
+from .limit import Limit
+from .meshes import by_mesh_size, finest_of
 from .patterns import MOST_MODELS, by_pattern, chunks
 from .ragged import fit_by_output
 from .result import Estimate, to_estimate
@@ -43,6 +45,7 @@ def combine(
     chances: Any = None,
     cluster_by: Any = None,
     finite: bool = False,
+    mesh_sizes: Costs | None = None,
 ) -> Estimate:
     """The best estimate from whatever runs exist.
 
@@ -73,6 +76,8 @@ def combine(
         cluster_by: A label for each row, or a column's name. Rows with one label may depend on each
             other, and may have been chosen together. The result is still about a row.
         finite: Whether the rows are the whole population, and the result is about them alone.
+        mesh_sizes: If the models are one solver at several resolutions, each one's mesh size or
+            time step, like `costs`. The result is then the limit of their means, as in `multilevel`.
 
     Returns:
         The estimate, with its standard error and the models' names.
@@ -89,7 +94,13 @@ def combine(
     refuse_traced("combine", values, statistic, costs, known_means, known_variances)
     held = statistic if isinstance(statistic, AbstractStatistic) else None
     columns = DesignColumns(values, chances, cluster_by, finite)
+    if mesh_sizes is not None and high_fidelity is None:
+        high_fidelity = finest_of(mesh_sizes)
     given, rows = columns.read(_read(columns.values, high_fidelity, held, costs))
+    sizes = None
+    if mesh_sizes is not None:
+        plain = statistic is Mean and not (rows or known_means or known_variances)
+        given, sizes = by_mesh_size(given, mesh_sizes, plain)
     table, shape = read_table(given.values)
     models = table.shape[1]
     statistic = unwrapped(statistic, models, shape)
@@ -109,13 +120,12 @@ def combine(
         )
     if rows.chances is not None:
         table, rows = with_holes_filled(table, rows)
-    plain = held is not None or ragged or rows.chances is not None
+    plain = held is not None or ragged or rows.chances is not None or sizes is not None
     source = by_pattern(table if plain else filled(table))
     definition = read_definition(statistic).for_outputs(shape)
     design = design_of_table(run_inputs, sampler, len(table), definition, held is not None, rows)
-    runs = Runs(
-        statistic, source, models, shape, design=design, output_names=given.outputs, **knowns
-    )
+    options: Any = {"design": design, "output_names": given.outputs, "levels": sizes is not None}
+    runs = Runs(statistic, source, models, shape, **options, **knowns)
     if held is not None:
         _refuse_apart(table, held)
     elif costs is None and given.names is None:
@@ -124,9 +134,12 @@ def combine(
     each = _costs(costs, models, given, names)
     cost = None if each is None else float(counts @ each)
     fields = {"evaluations": counts, "cost": cost, "models": names}
+    if ragged is None and sizes is not None:
+        shown = [repr(name) for name in names] if names else [f"mesh size {x:g}" for x in sizes]
+        return Limit(runs, sizes).estimate(each, shown, **fields)
     if ragged is None:
         return runs.estimate(runs.best(), each, **fields)
-    if statistic is not Mean or rows or design.surrogate:
+    if statistic is not Mean or rows or design.surrogate or sizes is not None:
         raise ValueError(
             f"values[{ragged[0]}, {ragged[1]}] has some outputs and lacks others, which only "
             "statistic=Mean on plain rows can use. Set all of that run's outputs to NaN."

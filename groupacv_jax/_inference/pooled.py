@@ -8,6 +8,7 @@ the models' samples are nested this is the chain of regression estimators, which
 maximum-likelihood estimate.
 """
 
+import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -125,15 +126,29 @@ class Pooled:
         #: The estimate of every model's entries.
         self.solution = start
         self.solution[:, used] += (response @ data)[..., 0]
+        self._response = response
+        self._aim(self.solution[:, :width], response[:, :width])
+
+    def _aim(
+        self, value: np.ndarray, response: Float[np.ndarray, "blocks width equations"]
+    ) -> None:
+        self.value: Float[np.ndarray, " targets"] = value.ravel()
         #: For each link, how the targets follow its mean residuals.
         self._gains = [
-            response[:, :width, index * width : (index + 1) * width] @ link.whitener
+            response[..., index * self.width : (index + 1) * self.width] @ link.whitener
             for index, link in enumerate(self._links)
         ]
 
-    @property
-    def value(self) -> Float[np.ndarray, " targets"]:
-        return self.solution[:, : self.width].ravel()
+    def combination(self, weights: Float[np.ndarray, "blocks models"]) -> "Pooled":
+        """With weighted sums of the models' means as its targets. All must be estimated."""
+        aimed = copy.copy(self)
+        aimed._aim(np.sum(weights * self.solution, axis=1), weights[:, None] @ self._response)
+        return aimed
+
+    def whitened(self, models: Pattern) -> Float[np.ndarray, "blocks width entries"]:
+        """From one sample of these models to the last one's residuals, at unit variance."""
+        link = self._link(models, [ran for ran in self.tallies if set(models) <= set(ran)])
+        return link.whitener @ link.rows / link.own_size**0.5
 
     def _samples(self, models: Pattern) -> int:
         wanted = set(models)

@@ -17,6 +17,7 @@ from .._estimators.grouped import MLBLUE
 from .._statistics.definition import MOST_PRINTED, OVERFLOW, AbstractDefinition
 from .._statistics.observed import namespace
 from .._statistics.pilot import labelled
+from .convergence import Convergence
 from .derived import delta_method
 from .display import html_lines, html_table, rounded, sacrificed
 from .errors import MOST_COVARYING, Fit
@@ -73,6 +74,7 @@ class Estimate:
         importance: Whether the runs were chosen with unequal chances, and weighted by them.
         bias: For an estimate of the limit of some levels, the size of the error that is thought to
             remain from the finest one. Otherwise `None`.
+        convergence: For such an estimate, the levels' differences and costs, and their rates.
         total_error: The root of the sum of the squares of `standard_error` and any `bias`.
 
     Example:
@@ -98,6 +100,7 @@ class Estimate:
     surrogate: bool = dataclasses.field(default=False, metadata={"static": True})
     importance: bool = dataclasses.field(default=False, metadata={"static": True})
     bias: Targets | None = None
+    convergence: Convergence | None = None
     _asymmetry: Asymmetry | None = None
     #: Further lines to print: what the method did, and what its interval assumes.
     _notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
@@ -114,7 +117,8 @@ class Estimate:
         """A confidence interval for each target.
 
         It is Student's if the runs look normal. Otherwise it leans the way they are skewed. It
-        stays within the statistic's range, and is one-sided for a tail that no run has reached.
+        stays within the statistic's range, and is one-sided for a tail that no run has reached. It
+        allows for any `bias`.
 
         Args:
             level: The chance that an interval holds its target.
@@ -135,13 +139,14 @@ class Estimate:
                 f"level must lie between 0 and 1, but it is {level!r:.40}. For a 95% interval "
                 "pass 0.95."
             )
-        numbers = self.value, self.standard_error, self.degrees_of_freedom
+        numbers = self.value, self.total_error, self.degrees_of_freedom
         if is_traced(numbers):
             raise ValueError(
                 "interval needs a concrete result. Call it outside jit, vmap and grad."
             )
         value, error, freedom = map(np.ravel, np.broadcast_arrays(*map(np.asarray, numbers)))
-        low, high = interval(value, error, freedom, self._flat_asymmetry, float(level))
+        with np.errstate(invalid="ignore"):  # A bias may be infinite.
+            low, high = interval(value, error, freedom, self._flat_asymmetry, float(level))
         return low.reshape(np.shape(self.value))[()], high.reshape(np.shape(self.value))[()]
 
     def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":

@@ -1,6 +1,7 @@
 """`Runs`: the one object through which values become moments and estimates."""
 
 import collections
+import copy
 import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -24,6 +25,7 @@ from .doubts import Doubt, of_bounds, of_clusters, of_fit, of_surprises
 from .errors import Fit
 from .intervals import Asymmetry, interval
 from .linearisation import Featured, Linearisation
+from .pooled import Pooled
 from .record import record_of
 from .result import Estimate, to_estimate
 from .rows import Census, Rows, Source
@@ -34,6 +36,8 @@ from .weighting import Weighting
 _RUNS_PER_ENTRY = 3
 #: There must also be no more entries than this.
 _MOST_JOINT_ENTRIES = 64
+#: So many of the finest levels are never bounded, since a rate needs their own means.
+_EXACT_LEVELS = 3
 #: Values that are mostly one number have said little until so many others have been seen.
 _LEAST_EVENTS = 5
 
@@ -55,6 +59,7 @@ class Runs:
         known_means: As for `estimate`. With moments, they are in the statistic.
         known_variances: Likewise.
         design: What is known of the samples. By default they are independent, and no more.
+        levels: Whether the cheap models' own means are wanted too, output by output.
         output_names: The outputs' names, if they have any.
 
     Attributes:
@@ -74,6 +79,7 @@ class Runs:
         known_means: Known = None,
         known_variances: Known = None,
         design: Design | None = None,
+        levels: bool = False,
         output_names: tuple[str, ...] | None = None,
     ) -> None:
         definition = read_definition(statistic, known_means, known_variances).named(output_names)
@@ -84,6 +90,7 @@ class Runs:
         self._knowns = {"known_means": known_means, "known_variances": known_variances}
         self.known = self.definition.known(models, known_means, known_variances)
         self._design, self._surrogates = design or Design(), None
+        self._levels = levels
         self._census = Census(source, models, self.definition.outputs)
         self.counts, self.sizes = self._census.counts, dict(sorted(self._census.sizes.items()))
 
@@ -117,6 +124,7 @@ class Runs:
     @functools.cached_property
     def bounds(self) -> Bounds:
         fixed = np.any(~np.isnan(self.known), axis=1)
+        fixed[: _EXACT_LEVELS * self._levels] = True
         weighted = self._design.chances is not None
         return Bounds(self._census, self._observed, fixed, self.definition.straight, weighted)
 
@@ -168,7 +176,7 @@ class Runs:
         if self.bounds:
             source, observed = self.bounds.source, self._census.observed(self.bounds.source)
         joint = np.count_nonzero(self.counts) * self.runs_to_join <= self.models * self.counts[0]
-        width = self.definition.targets if joint else 1
+        width = self.definition.targets if joint and not self._levels else 1
         design, weighting = self._design, None
         if self._is_whole_pool:
             # The cheap models have nothing left to tell.
@@ -248,6 +256,44 @@ class Runs:
         """For each model, the share of its residual's variance that Sobol points leave."""
         _ = self.pooled
         return self._linearisation.shares_left
+
+    @property
+    @_quietly
+    def fitted(self) -> Pooled:
+        """The regressions behind `pooled`."""
+        return self._linearisation.pooled
+
+    @_quietly
+    def combination(self, weights: Float[np.ndarray, "outputs models"]) -> Fit:
+        """As `pooled`, for weighted sums of the means of `levels`."""
+        aimed = copy.copy(self._linearisation)
+        aimed.pooled = self.fitted.combination(weights)
+        fit = aimed.fit(self.bounds.trimmed)
+        # The finest level's few runs say little of what the sums can be.
+        plain = fit.limits._replace(unseen=0 * fit.limits.unseen, proportion=fit.value > np.inf)
+        return fit._replace(limits=plain)
+
+    @property
+    def source(self) -> Source:
+        return self._census.source
+
+    @property
+    def on_points(self) -> bool:
+        return self._design.points
+
+    @property
+    def learnt(self) -> bool:
+        """Whether surrogates are in use."""
+        return bool(self._linearisation.surrogates)
+
+    @property
+    def spread(self) -> Float[np.ndarray, " outputs"]:
+        """The range of all values."""
+        return np.max([np.ptp(table, axis=(0, 1)) for _, table in self._observed.tables], axis=0)
+
+    def samples(self, models: Pattern) -> int:
+        """Those on which all these models gave values."""
+        return self._observed.count(*models)
 
     @functools.cached_property
     def _adapted(self) -> AbstractDefinition:

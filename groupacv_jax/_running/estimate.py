@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from jaxtyping import PRNGKeyArray
@@ -18,7 +18,7 @@ from .._statistics.argument import StatisticLike
 from .._store.store import Store
 from .._study.course import Course, Meter
 from .._study.result import result_of
-from .._study.setup import read_setup
+from .._study.setup import Setup, read_setup
 from .._study.study import ByModel
 from .adapters import Model, NamedModels
 from .choosing import read_executor
@@ -136,21 +136,33 @@ def estimate(
         ```
     """
     given, named = dict(locals()), NamedModels(models)
+    refuse_traced("estimate", key, costs, statistic, plan, budget, target_error, relative_error)
+    with finished(named, lambda: read_setup(named, given), given) as course:
+        return result_of(course)
+
+
+@contextlib.contextmanager
+def finished(
+    named: NamedModels, read: Callable[[], Setup], given: dict[str, Any], meter: Meter | None = None
+) -> Iterator[Course]:
+    """The study whose setup is `read`, once it has run. `given` are `estimate`'s arguments."""
+    on_failure, batch_size, check_store = (
+        given[x] for x in ("on_failure", "batch_size", "check_store")
+    )
     if on_failure not in ("stop", "skip"):
         raise ValueError(f'on_failure must be "stop" or "skip", not {on_failure!r:.60}.')
     size = None if batch_size is None else read_integer("batch_size", batch_size, 1)
     skip = on_failure == "skip"
-    refuse_traced("estimate", key, costs, statistic, plan, budget, target_error, relative_error)
     with blaming_transformations("estimate"), named.in_errors(), contextlib.ExitStack() as stack:
-        setup = read_setup(named, given)
-        workers = stack.enter_context(contextlib.closing(read_executor(executor, named)))
-        course = stack.enter_context(contextlib.closing(Course(setup, sampler, given)))
+        setup = read()
+        workers = stack.enter_context(contextlib.closing(read_executor(given["executor"], named)))
+        course = stack.enter_context(contextlib.closing(Course(setup, given["sampler"], given)))
         if isinstance(course.store, Store) and course.store.writable:
             verify_models(course.store, course.sources, workers, check_store)
             course.store.commit()
-        meter = MeasuredCosts(named.count) if setup.costs is None else Meter(setup.costs)
+        meter = meter or (MeasuredCosts(named.count) if setup.costs is None else Meter(setup.costs))
         course.start(meter, repeat_failures=not skip)
-        runner = Runner(course, workers, batch_size=size, skip=skip, progress=progress)
+        runner = Runner(course, workers, batch_size=size, skip=skip, progress=given["progress"])
         if isinstance(meter, MeasuredCosts):
             meter.measure(runner)
 
@@ -167,4 +179,4 @@ def estimate(
                 "A process of the executor died, so the study went on in processes of its own. The "
                 "executor cannot be used again."
             )
-        return result_of(course)
+        yield course

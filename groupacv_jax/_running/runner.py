@@ -142,13 +142,14 @@ class Runner:
         for batch in sorted(batches, key=lambda batch: -costs[batch._model]):
             by_source.setdefault(batch._source, []).append(batch)
         for source, same in by_source.items():
-            parts = (zip(x._pages(sources.page_size), itertools.repeat(x._model)) for x in same)
+            rows = sources.page_size_of(source)
+            parts = (zip(x._pages(rows), itertools.repeat(x._model)) for x in same)
             for (page, samples), model in heapq.merge(*parts, key=lambda part: part[0][0]):
                 inputs, digests = sources.page(source, page), self.course.digests(source, page)
                 for size in (size for size in reversed(SIZES) if size <= sizes[model]):
                     while len(samples) >= size:
                         first, samples = samples[:size], samples[size:]
-                        job = Job(model, inputs.taken(first % sources.page_size), not self._skip)
+                        job = Job(model, inputs.taken(first % rows), not self._skip)
                         yield _Task(source, first, job, digests)
 
     def _spread(self, tasks: Iterator[_Task]) -> Iterator[_Task]:

@@ -1,6 +1,7 @@
 """The inputs at an address, which depend only on the key and on that address."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -24,6 +25,8 @@ SIZES = (1, 16, 256, 4096)
 #: A first small draw shows the size of a sample, before a whole page is asked for.
 _PROBE_SAMPLES = 2
 _PAGE_BYTES = 2**24
+#: A fine level has few samples, so its pages are smaller.
+_LEVEL_BYTES = 2**20
 #: The pilot's first pages are kept, up to this many bytes, since models may join it later.
 _KEPT_BYTES = 2**26
 
@@ -36,14 +39,23 @@ def check_sampler(sampler: Any) -> None:
         )
 
 
+def takes_level(sampler: Any) -> bool:
+    try:
+        return "level" in inspect.signature(sampler).parameters
+    except (TypeError, ValueError):
+        return False
+
+
 class Sources:
     """Draws each source in pages of one size, so that the sampler compiles once for all counts.
 
     Stores rely on the derivation of keys and the page size here: a change needs a new version.
     """
 
-    def __init__(self, sampler: Sampler, key: Any, models: int) -> None:
+    def __init__(self, sampler: Sampler, key: Any, models: int, levels: bool = False) -> None:
+        """If the models are `levels`, a sampler that asks is told the finest one of each source."""
         check_sampler(sampler)
+        self._by_level, self._page_sizes = levels and takes_level(sampler), dict[int, int]()
         self.sampler = sampler
         with on_the_cpu():
             typed = read_key(key)
@@ -72,12 +84,21 @@ class Sources:
         """Keys go by the models' `lasting` numbers in a store, which began with `founding`."""
         self._lasting, self._founding = lasting, founding
 
+    def page_size_of(self, source: Stream) -> int:
+        """It is `page_size`, but for a fine level's large inputs."""
+        level = max(source.models, default=0) * self._by_level
+        if level and level not in self._page_sizes:
+            probe = self._draw(Stream((level,), PROBE), 0, _PROBE_SAMPLES)
+            size = sum(array[:1].nbytes for array in probe.arrays())
+            self._page_sizes[level] = max(n for n in SIZES if n == 1 or n * size <= _LEVEL_BYTES)
+        return min(self._page_sizes.get(level, self.page_size), self.page_size)
+
     def page(self, source: Stream, page: int) -> Samples:
         if source.role <= EARLIER:
             return self.given[source.role].rows(page * self.page_size, self.page_size)
         inputs = self._kept.get((source, page)) or self._latest.get((source, page))
         if inputs is None:
-            inputs = self._draw(source, page, self.page_size)
+            inputs = self._draw(source, page, self.page_size_of(source))
             self._latest = {(source, page): inputs}
             if source.role == PILOT and (page + 1) * len(inputs) * self.sample_bytes <= _KEPT_BYTES:
                 self._kept[source, page] = inputs
@@ -85,7 +106,7 @@ class Sources:
 
     def at(self, source: Stream, samples: Int[np.ndarray, " samples"]) -> Samples:
         """The inputs of some samples, which are in increasing order."""
-        pages, rows = np.divmod(samples, self.page_size)
+        pages, rows = np.divmod(samples, self.page_size_of(source))
         parts = np.split(np.arange(len(samples)), np.flatnonzero(np.diff(pages)) + 1)
         return Samples.joined([self.page(source, int(pages[x[0]])).taken(rows[x]) for x in parts])
 
@@ -160,11 +181,12 @@ class Sources:
         if is_points(source):
             return Samples.read(Inputs._at(self.sampler, self._cube(source, page)), size)  # pyright: ignore
         key = self.key(source, page)
-        drawn = self.sampler(key, size)
+        told = {"level": max(source.models, default=0)} if self._by_level else {}
+        drawn = self.sampler(key, size, **told)
         if self._gives_rows is None:
             # A list of rows is one array. Unlike a pair of arrays, it is as long as was asked.
             listed = isinstance(drawn, list | tuple) and len(drawn) == size
-            self._gives_rows = listed and len(self.sampler(key, 1)) == 1
+            self._gives_rows = listed and len(self.sampler(key, 1, **told)) == 1
         try:
             return Samples.read(np.array(drawn) if self._gives_rows else drawn, size)
         except ValueError as error:

@@ -77,4 +77,8 @@ def _same_page(
         return True
     batch = next(store.intact(stream, page), None)
     reference, _, digest = ("" if batch is None else batch.inputs).partition("-")
-    return reference != given["digest"] or digest == digest_of(sampler.page(stream, page))
+    if batch is None or reference != given["digest"]:
+        return True
+    return digest == digest_of(
+        sampler.page(stream, batch.span.start // sampler.page_size_of(stream))
+    )

@@ -54,7 +54,7 @@ class Course:
         """Open the store and check the sampler. Nothing is written before `start`."""
         self.setup = self._unshaped = setup
         models, self.check_store = setup.models, given["check_store"]
-        self.sources = Sources(sampler, given["key"], models.count)
+        self.sources = Sources(sampler, given["key"], models.count, setup.policy.method == "levels")
         self._earlier = read_earlier(given["runs"], given["run_inputs"], models, self.sources.probe)
         self.store: NoStore = NoStore(models.count)
         #: The shape of one run's outputs, once a model has given one. A number's is (1,).
