@@ -180,5 +180,4 @@ class Alternation(AbstractSolver):
         return end._replace(counts=counts, converged=idle >= patience)
 
     def prices(self, points: Points) -> Counts:
-        # XLA keeps only the part of this that the prices need.
-        return self.levels.held(points, points.counts > 0, jnp.zeros((), jnp.int32), True).prices
+        return self.levels.prices(points)

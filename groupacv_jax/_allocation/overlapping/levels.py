@@ -91,17 +91,22 @@ class Levels(eqx.Module):
         y = stored(E * alpha[None])
         return jnp.maximum(contract(y, contract(y[:, :, None], correlation[None], 1), 1), 0)
 
+    def _signs(self, points: Points, used: Array) -> Float[Array, "levels models batch"]:
+        """E, where the levels are blocks."""
+        marks, runs = self._tree(points, used)
+        own = np.diag(np.arange(len(used)) > 0).astype(marks.dtype)
+        return marks - own[:, :, None] * runs[None]
+
+    def _block_prices(self, E: Float[Array, "levels models batch"]) -> Counts:
+        return contract(jnp.abs(E), self.estimator.costs[None, :, None], 1)
+
     def _blocks(self, points: Points, used: Array, rounding: bool) -> Held:
-        counts, (marks, runs) = points.counts, self._tree(points, used)
-        E = (
-            marks
-            - np.diag(np.arange(len(counts)) > 0).astype(counts.dtype)[:, :, None] * runs[None]
-        )
+        counts, E = points.counts, self._signs(points, used)
         G = contract((E * (1 / jnp.where(used, counts, 1))[:, None])[:, :, None], E[:, None], 0)
         t = self._level_variances(points, E, G, self.correlation)
         return Held(
             t,
-            contract(jnp.abs(E), self.estimator.costs[None, :, None], 1),
+            self._block_prices(E),
             jnp.where(points.fixed, counts, used.astype(counts.dtype)),
             jnp.where(points.fixed, counts, jnp.inf) if rounding else None,
             lambda a, prices: jnp.where(prices > 0, a / prices, 0),
@@ -146,7 +151,10 @@ class Levels(eqx.Module):
         counts = jnp.minimum(counts, smallest(jnp.where(later, points.counts[None], jnp.inf), 1))
         return jnp.where(points.fixed | ~used, points.counts, counts)
 
-    def _stream(self, points: Points, used: Array, turn: Array, rounding: bool) -> Held:
+    def _parted(
+        self, points: Points, used: Array, turn: Array, rounding: bool
+    ) -> tuple[Counts, Counts]:
+        """The counts in their required order, and their inverses u, of which no two are equal."""
         counts, dtype, n = points.counts, points.counts.dtype, len(used)
         # Ties take another order on each turn, so that they can part.
         index = positions(n, 2)
@@ -157,7 +165,13 @@ class Levels(eqx.Module):
             counts = self._in_order(points, used, position) if rounding else counts
         # So a model that ties with its parent takes the weight that it would on parting.
         parting = tolerances(dtype).eps ** 0.6
-        u = (1 - parting * key.astype(dtype)) / jnp.where(used, counts, UNUSED)
+        return counts, (1 - parting * key.astype(dtype)) / jnp.where(used, counts, UNUSED)
+
+    def _stream_prices(self, u: Counts, top: Float[Array, "models batch"]) -> Counts:
+        return total(jnp.where(top[:, None] == u[None], self.estimator.costs[:, None, None], 0))
+
+    def _stream(self, points: Points, used: Array, turn: Array, rounding: bool) -> Held:
+        (counts, u), dtype = self._parted(points, used, turn, rounding), points.counts.dtype
         starred, own, top, models = self._controls(points, used, u)
         E = (starred[None] >= u[:, None]).astype(dtype) - (own[None] >= u[:, None]).astype(dtype)
         high, low = jnp.maximum(starred, own), jnp.minimum(starred, own)
@@ -168,7 +182,7 @@ class Levels(eqx.Module):
 
         up_to = u[:, None] >= u[None]
         above = largest(jnp.where(up_to, 0, u[:, None]))
-        prices = total(jnp.where(top[:, None] == u[None], self.estimator.costs[:, None, None], 0))
+        prices = self._stream_prices(u, top)
         lower = jnp.where(
             used, 1 if isinstance(self.estimator, GMF) else jnp.where(u <= top[:1], 1, TRACE), 0
         ).astype(dtype)
@@ -208,3 +222,11 @@ class Levels(eqx.Module):
         if has_kinks(self.estimator):
             return self._stream(points, used, turn, rounding)
         return self._blocks(points, used, rounding)
+
+    def prices(self, points: Points) -> Counts:
+        """Those of `held` while rounding, without the work on the weights."""
+        used = points.counts > 0
+        if not has_kinks(self.estimator):
+            return self._block_prices(self._signs(points, used))
+        u = self._parted(points, used, jnp.zeros((), jnp.int32), rounding=True)[1]
+        return self._stream_prices(u, self._controls(points, used, u)[2])
