@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._core.batch import first_highest, lowest, put_each, select
+from ..._core.batch import first_highest, lowest, put_each, select, total
 from ..._core.linalg import orthonormalise
 from ..rounding import Candidate, Nodes
 from .apportion import complete
@@ -90,6 +90,17 @@ def _branch(problem: Problem, node: Node, up: Bool[Array, " batch"]) -> Limits:
     return select(jnp.any(split, axis=0) & ~jnp.any(undecided & group, axis=0), by_runs, by_group)
 
 
+def _handed_on(problem: Problem, guess: Counts, is_open: Bool[Array, "groups batch"]) -> Counts:
+    """The guess, with the money of closed groups passed to the open ones that run their models.
+
+    Without that a dear model may start with almost no runs, which doubles Newton's steps.
+    """
+    lost = problem.by_model(jnp.where(is_open, 0, jnp.maximum(guess, 0))) * problem.costs
+    claims = jnp.where(is_open, problem.by_group(lost), 0)
+    shares = claims / jnp.maximum(total(claims), jnp.finfo(guess.dtype).tiny)[None]
+    return guess + shares * total(lost)[None] / problem.by_group(problem.costs)
+
+
 def expand(
     problem: Problem, root: Limits, parent: Nodes, up: Bool[Array, " batch"], cutoff: Scalars
 ) -> tuple[Nodes, Candidate]:
@@ -111,7 +122,8 @@ def expand(
     )
     task = Task(tuple(range(problem.layout.models)), True, True, tolerance, _MOST_STEPS)
     alive = (parent.bound < cutoff) & slack.possible
-    relaxed = relax(problem, info, slack, node.counts - near.lower, task, alive)
+    guess = _handed_on(problem, node.counts - near.lower, slack.room > 0)
+    relaxed = relax(problem, info, slack, guess, task, alive)
     child = node_of(limits, near.lower, relaxed)
     alive &= relaxed.error < 0.1
     child = child._replace(counts=select(alive, child.counts, root.lower))
