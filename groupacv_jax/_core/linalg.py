@@ -120,9 +120,12 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def orthonormalise(
-    rows: Float[Array, "n width *rest"], inner: Callable[[Array, Array], Array] | None = None
-) -> tuple[Float[Array, "n width *rest"], Float[Array, "n n *rest"]]:
-    """Modified Gram-Schmidt: orthonormal rows Q, and the X with Q = X rows.
+    rows: Float[Array, "n width *rest"],
+    inner: Callable[[Array, Array], Array] | None = None,
+    *,
+    with_inverse: bool = False,
+) -> tuple[Float[Array, "n ..."], ...]:
+    """Modified Gram-Schmidt: orthonormal rows Q, and `with_inverse` also the X with Q = X rows.
 
     `inner(rows, row)` gives the inner products, with the axes that it sums over kept at length one.
     Zero rows stay zero. Unlike a Cholesky factor of the Gram matrix, this does not square the
@@ -131,14 +134,16 @@ def orthonormalise(
     inner = inner or (lambda rows, row: contract(rows, row, 1)[:, None])
     n, index = len(rows), positions(len(rows), rows.ndim)
 
-    def project(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def project(j: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         products = inner(state[0], pick(state[0], j)[None])
         square = pick(products, j)[None]
         square = jnp.where(square > 0, square, 1)
         kept = jnp.where(index == j, lax.rsqrt(square), 1)
         removed = jnp.where(index > j, products, 0) / square
-        return tuple(kept * x - removed * pick(x, j)[None] for x in state)  # pyright: ignore
+        return tuple(kept * x - removed * pick(x, j)[None] for x in state)
 
-    rest = jax.eval_shape(inner, rows, rows[:1]).shape[2:]
-    start = rows, identity_like(jnp.zeros((n, n, *rest), rows.dtype))
+    start: tuple[Array, ...] = (rows,)
+    if with_inverse:
+        rest = jax.eval_shape(inner, rows, rows[:1]).shape[2:]
+        start += (identity_like(jnp.zeros((n, n, *rest), rows.dtype)),)
     return control.fori_loop(0, n, jax.checkpoint(project), start)  # pyright: ignore

@@ -41,7 +41,7 @@ def _decompose(moments: Moments, members: Members, counts: Float[Array, " groups
     # derivative.
     present &= ((runs > 0) | layout.is_known)[entries]
     rows = jnp.where(present[:, None, None, :, None], jnp.moveaxis(factor.rows[entries], 1, 3), 0)
-    Q, X = group_bases(factor, rows, counts[:, None])
+    Q, X = group_bases(factor, rows, counts[:, None], with_inverse=True)
     whitened = whiten(layout, factor, Q, counts[:, None], runs[:: layout.width, None] <= 0)
     scale = jnp.where(factor.scale > 0, factor.scale, jnp.inf)[entries].swapaxes(1, 2)
     return _Decomposed(whitened, X / scale[None], entries, samples, runs)

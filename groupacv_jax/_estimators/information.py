@@ -28,14 +28,14 @@ _MANY_GROUPS = 256
 
 
 def group_bases(
-    factor: Factor, rows: PerGroup, counts: Float[Array, "groups batch"]
-) -> tuple[PerGroup, Float[Array, "rows rows blocks groups batch"]]:
-    """Q_k, and X_k with Q_k = X_k F_k, from each group's `rows` of F, padded with zeros.
+    factor: Factor, rows: PerGroup, counts: Float[Array, "groups batch"], with_inverse: bool = False
+) -> tuple[Float[Array, "rows ... blocks groups batch"], ...]:
+    """Q_k from each group's `rows` of F, padded with zeros, and perhaps X_k with Q_k = X_k F_k.
 
     Only a pairwise term makes them depend on the counts. Q_k is then not orthonormal.
     """
     if factor.second is None:
-        return orthonormalise(rows)
+        return orthonormalise(rows, with_inverse=with_inverse)
     # One sample's covariance is first + second / (m − 1), and F factors first + second.
     excess = (1 - 1 / (jnp.where(counts > 1, counts, 2) - 1))[None, None, None]
     second = factor.second[:, :, :, None]
@@ -43,7 +43,7 @@ def group_bases(
     def inner(rows: Array, row: Array) -> Array:
         return contract(rows, row - excess * product(row, second), 1)[:, None]
 
-    return orthonormalise(rows, inner)
+    return orthonormalise(rows, inner, with_inverse=with_inverse)
 
 
 def gram(Q: PerGroup) -> PerGroup:
@@ -146,7 +146,7 @@ def whiten(
         return total(contract(columns, repeats * column, 3), 1)[:, None, :, None]
 
     design = jnp.concatenate([Q, alone], axis=3).swapaxes(0, 1)[fixed:]
-    Z, inverse = orthonormalise(design, inner)
+    Z, inverse = orthonormalise(design, inner, with_inverse=True)
     targets = factor.rows[: layout.width, fixed:] * factor.scale[: layout.width, None]
     inverse = inverse[:, :, :, 0]
     return Whitened(Z[:, :, :, :groups], product(inverse, targets.swapaxes(0, 1)), inverse)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core import control
-from ..._core.batch import contract, largest, select, total
+from ..._core.batch import apart, contract, largest, select, total
 from ..._core.linalg import identity_like, product, solve
 from .dual import Information, Pieces, by_target, gains, quadratic, tangent, unknown_part
 from .problem import Columns, Problem, Scalars
@@ -98,13 +98,12 @@ def _solve_newton(
     (n, width, blocks, variables, batch), rows = J.shape, len(A)
     flat = J.reshape(-1, variables, batch)
     if len(flat) <= 2 * variables:
-        G = jnp.concatenate([flat, -A])
-        M = jnp.broadcast_to(M, (n, n, width, blocks, batch)).reshape(n, 1, n, -1, batch)
-        same = np.eye(width * blocks, dtype=bool)[None, :, None, :, None]
-        H = jnp.where(same, M, 0).reshape(len(flat), len(flat), batch)
-        H = contract(G[:, None], (D[None] * G)[None], 2) + jnp.pad(
-            H, [(0, rows), (0, rows), (0, 0)]
-        )
+        G = apart(jnp.concatenate([flat, -A]))
+        if width * blocks > 1:
+            M = jnp.broadcast_to(M, (n, n, width, blocks, batch)).reshape(n, 1, n, -1, batch)
+            M = jnp.where(np.eye(width * blocks, dtype=bool)[None, :, None, :, None], M, 0)
+        M = jnp.pad(apart(M).reshape(len(flat), len(flat), batch), [(0, rows), (0, rows), (0, 0)])
+        H = apart(contract(G[:, None], (D[None] * G)[None], 2)) + M
         both = jnp.concatenate([right[0].reshape(-1, batch), -right[1]])
         change = solve(H, (both - contract(G, pull[None], 1))[:, None])[:, 0]
         z = pull + D * contract(G, change[:, None], 0)
