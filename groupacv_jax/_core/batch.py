@@ -29,6 +29,8 @@ SHORTEST_BATCH = 8
 _MOST_TERMS, _FEW_TERMS = 64, 16
 #: The products from which a sum's run time matters more than its compile time.
 _LARGE = 20_000
+#: XLA makes a longer reduction a tree of padded windows, which is slow for so few terms.
+_WINDOW = 32
 #: Counting takes the square of this many comparisons.
 _MOST_COUNTED = 256
 
@@ -119,6 +121,9 @@ def _reduction(combine: str, plain: Callable) -> Callable[..., Array]:
             return jnp.squeeze(array, axis)
         if is_long(array.shape) and 0 < array.shape[axis] <= _FEW_TERMS:
             return _written_out(combine, axis, array)
+        if is_long(array.shape) and _WINDOW < array.shape[axis] <= 2 * _WINDOW:
+            halves = (plain(x, axis=axis) for x in jnp.array_split(array, 2, axis))
+            return getattr(lax, combine)(*halves)
         return plain(array, axis=axis)
 
     return reduce

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.batch import contract, is_long, stored, take, total
+from .._core.batch import apart, contract, is_long, stored, take, total
 from .._core.linalg import cholesky, diagonal, orthonormalise, product
 from .._core.tolerances import tolerances
 from .._statistics.base import Factor, Layout
@@ -83,7 +83,7 @@ def _projectors_by_prefix(factor: Factor, groups: Groups) -> PerGroup:
             new = new - contract(P, new[:, None], 0)
         new = new / jnp.sqrt(contract(new, new, 0))[None]
         grown.append(P + new[:, None] * new[None])
-    every = jnp.concatenate(grown, axis=3)
+    every = apart(jnp.concatenate(grown, axis=3))
     return every if np.array_equal(places, range(every.shape[3])) else take(every, places, 3)
 
 
