@@ -89,13 +89,13 @@ def compiler_options(platform: str, aim: Aim) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def preparing(aim: Aim) -> Iterator[None]:
-    """Trace and lower a program that will be compiled with the options for this aim."""
+def preparing(aim: Aim, *, short: bool = False) -> Iterator[None]:
+    """Trace and lower a program for the options of this aim, perhaps as a `short_program`."""
     token, collecting = _AIM.set(aim), gc.isenabled()
     # Tracing makes many objects that live on, and looking for garbage among them is wasted.
     gc.disable()
     try:
-        with short_program() if aim == "quick" else contextlib.nullcontext():
+        with short_program() if short else contextlib.nullcontext():
             yield
     finally:
         _AIM.reset(token)
@@ -173,7 +173,7 @@ def compiled(
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if is_concrete(args, kwargs):
             skeleton, arrays = split((args, kwargs))
-            with preparing(aim):
+            with preparing(aim, short=quickly):
                 skeleton, arrays = outermost(_platform(arrays))(skeleton, *arrays)
             return skeleton.filled(arrays)
         return within_mesh(lambda args, kwargs: nested(*args, **kwargs), (args, kwargs), not solver)

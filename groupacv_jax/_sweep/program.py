@@ -35,8 +35,8 @@ _CPU = _Limits(bytes=16 * 1024**2, scenarios=256)
 _ACCELERATOR = _Limits(bytes=256 * 1024**2, scenarios=16_384)
 #: On larger arrays than this, code that is not optimised loses too much.
 _QUICK_BYTES = 512 * 1024
-#: The work that repays an optimised program: 26,000 plans for the mean of five models.
-QUICK_WORK = 160_000_000
+#: The work that repays an optimised program: 18,000 plans for the mean of five models.
+QUICK_WORK = 110_000_000
 
 
 class Signature(NamedTuple):

@@ -18,7 +18,7 @@ from .program import Program, is_cpu
 Deliver = Callable[[int, Sequence[np.ndarray]], None]
 
 #: The optimised program takes up to this many times as long to compile as the quick loop.
-_OPTIMISING = 5
+_OPTIMISING = 4
 #: It takes this long at least, even where the persistent cache had the quick loop.
 _LEAST_OPTIMISING_SECONDS = 3.0
 #: The quick loop is timed on this many scenarios at most.

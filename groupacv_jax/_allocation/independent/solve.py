@@ -42,7 +42,7 @@ Then = Callable[[AbstractEstimator, Request, Solution], Any]
 #: The memory for the projectors of the scenarios that wait for rounding.
 _PART_BYTES = 32 * 1024**2
 #: For `Work`: a variance takes this many times as long as a mean.
-_PAIRWISE_PASSES = 7
+_PAIRWISE_PASSES = 5
 
 
 def solve_at_once(

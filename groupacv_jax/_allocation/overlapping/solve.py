@@ -27,7 +27,7 @@ from .penalty import CLOSE, Penalty
 from .points import INFEASIBLE, AbstractSolver, Points
 
 #: For `Work`. It makes a sweep of five models worth optimising from 500 to 900 scenarios on.
-_PASSES = 9
+_PASSES = 6
 
 
 @compiled_solver
