@@ -159,10 +159,23 @@ def put_each(array: Array, index: Any, values: Any) -> Array:
 def take(tree: _Tree, index: Any, axis: int = 0) -> _Tree:
     """The entries `index`, which are known to be in range, along `axis` of every array."""
 
+    is_range = isinstance(index, np.ndarray) and np.array_equal(index, np.arange(index.size))
+
     def one(array: Array) -> Array:
-        where = (slice(None),) * (axis % array.ndim) + (index,)
+        along = axis % array.ndim
+        # A slice is much quicker to trace and to compile than a gather.
+        if isinstance(index, int):
+            return lax.index_in_dim(array, index, along, keepdims=False)
+        if is_range:
+            return lax.slice_in_dim(array, 0, len(index), axis=along)
+        if np.shape(index) in ((), (1,)):
+            return lax.dynamic_index_in_dim(
+                array, first, along, keepdims=np.ndim(index) > 0, allow_negative_indices=False
+            )
+        where = (slice(None),) * along + (index,)
         return array.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
+    first = index.reshape(()) if np.shape(index) == (1,) else index
     return jax.tree.map(lambda array: one(jnp.asarray(array)), tree)
 
 
