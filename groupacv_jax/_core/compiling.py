@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import functools
 import gc
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -32,12 +33,11 @@ _GENERAL: dict[str, Any] = {
     # A processor without such wide vectors ignores the preference.
     "xla_cpu_prefer_vector_width": 512,
 }
-_SOLVER = _GENERAL | {
-    # The library for large sums and products is slow on small ones, and cannot be part of a kernel.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+# The library for large sums and products is slow on small ones, and cannot be part of a kernel.
+_SOLVER = _GENERAL | {"xla_cpu_experimental_ynn_fusion_type": ""}
+if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
     # Higher levels take up to twice as long to compile, and our loops run no faster for it.
-    "xla_backend_optimization_level": 1,
-}
+    _SOLVER["xla_backend_optimization_level"] = 1
 _QUICK = _SOLVER | {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
