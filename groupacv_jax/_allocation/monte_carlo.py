@@ -68,8 +68,9 @@ def monte_carlo_plan(
         valid &= request.log_variance(covariance(n)) <= 8 * summation
     else:
         n = jnp.minimum(floor(request.budget * (1 + summation / 2 * whole) / price), most)
-    score = request.score(covariance(n), n * price)
-    return n * unit, covariance(n), jnp.where(valid & (least <= n) & (n <= most), score, jnp.inf)
+    found = covariance(n)
+    score = request.score(found, n * price)
+    return n * unit, found, jnp.where(valid & (least <= n) & (n <= most), score, jnp.inf)
 
 
 @compiled_solver
