@@ -185,8 +185,8 @@ def sweep_section(names: list[str], options: argparse.Namespace) -> None:
     counts = {name: capped(row.count, options) for name, row in rows.items()}
     arrays = sweeps.scenarios(max(counts.values()))
     header(
-        "five models", "scenarios", "a scenario", "one call alone", "compiling",
-        "solved", "above the bound: median, worst", "peak memory",
+        "five models", "scenarios", "a scenario", "alone: estimator", "alone: `allocate`",
+        "compiling", "solved", "above the bound: median, worst", "peak memory",
     )  # fmt: skip
     ours, earlier = {}, {}
     with tempfile.TemporaryDirectory() as folder:
@@ -194,7 +194,7 @@ def sweep_section(names: list[str], options: argparse.Namespace) -> None:
         np.savez(path, *arrays)
         for name, count in counts.items():
             ours[name] = report = measure("sweeps", "swept", name=name, path=path, count=count)
-            times = report["cpu"] / count, report["alone"]
+            times = report["cpu"] / count, report["building"], report["alone"]
             cells = map(duration, (*times, report["compile"]))
             line(rows[name].label, f"{count:,}", *cells, *quality(report), memory(report))
             if options.baseline:

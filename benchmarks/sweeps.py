@@ -143,9 +143,14 @@ def swept(name: str, path: str, count: int) -> dict:
     options = {"progress": False, "chunk_size": CHUNK if jax.default_backend() == "cpu" else None}
     result, times = timed(lambda: gacv.sweep(best, *arguments, **options), repeats=5)
     peak = peak_bytes()
+
+    def alone(scenario: tuple) -> tuple[float, float]:
+        estimator, building, _ = clocked(lambda: row.estimator(*scenario))
+        return building, clocked(lambda: gacv.allocate(estimator, **row.request))[1]
+
     first = itertools.islice(zip(*arguments, strict=True), 1 + SINGLE_CALLS)
-    alone = [clocked(lambda one=one: plan_of(row, *one))[1] for one in first][1:]
-    found = {"objectives": result[0], "alone": np.median(alone), "peak": peak}
+    building, planning = np.median(list(map(alone, first))[1:], axis=0)
+    found = {"objectives": result[0], "building": building, "alone": planning, "peak": peak}
     return times | found | _quality(*result[:3])
 
 
