@@ -97,6 +97,7 @@ PROBLEMS = {
 def giles(problem: Problem, target: float, seed: int, first: int = 100) -> tuple[float, float]:
     """The estimate and its cost. A quarter of the squared error is left to the bias."""
     rng, sums, more = np.random.default_rng(seed), np.zeros((3, 3)), np.full(3, first)
+    alpha = beta = 0.0
     while more.any():
         for level in np.flatnonzero(more):
             x = problem.draw(rng, int(more[level]), level)
@@ -105,13 +106,13 @@ def giles(problem: Problem, target: float, seed: int, first: int = 100) -> tuple
         n, levels = sums[:, 0], np.arange(len(sums))
         means = np.abs(sums[:, 1] / n)
         variances = np.maximum(sums[:, 2] / n - means**2, 0)
+        for level in levels[2:]:
+            means[level] = max(means[level], means[level - 1] / 2**alpha / 2)
+            variances[level] = max(variances[level], variances[level - 1] / 2**beta / 2)
         alpha, beta = (
             max(-np.polyfit(levels[1:], np.log2(np.maximum(x[1:], 1e-12)), 1)[0], 0.5)
             for x in (means, variances)
         )
-        for level in levels[2:]:
-            means[level] = max(means[level], means[level - 1] / 2**alpha / 2)
-            variances[level] = max(variances[level], variances[level - 1] / 2**beta / 2)
 
         def wanted(variances: np.ndarray) -> np.ndarray:
             costs = 2.0 ** np.arange(len(variances)) * np.r_[1, [1.5] * (len(variances) - 1)]

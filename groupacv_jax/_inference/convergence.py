@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._statistics.observed import Pattern
+from .._statistics.observed import Observed, Pattern, typical_jump
 from .._statistics.regression import diagonal
-from .._statistics.tally import Tally, merge, pooled
+from .._statistics.tally import Prior, Tally, merge, pooled
 from .rows import Source
 
 #: Two levels are not coupled if their correlation is significantly below this.
@@ -121,3 +121,19 @@ class Neighbours:
             ):
                 return True
         return False
+
+
+def step_prior(observed: Observed) -> Prior | None:
+    """Where neighbouring levels mostly agree exactly, one pseudo-observation on which they do not.
+
+    It takes the place of `tie_prior`, since a payoff that is often zero is no reason to think that
+    two fine levels could differ by a whole payoff.
+    """
+    models, outputs = observed.models, observed.outputs
+    scatter, jump = np.zeros((outputs, models, models)), typical_jump(observed.of(models - 1)[:, 0])
+    for fine in reversed(range(models - 1)):
+        if len(pair := observed.of(fine, fine + 1)):
+            differences = pair[:, 0] - pair[:, 1]
+            jump = np.where(np.ptp(differences, axis=0) > 0, typical_jump(differences), jump)
+            scatter[:, : fine + 1, : fine + 1] += jump[:, None, None] ** 2
+    return Prior(scatter, np.zeros(outputs)) if scatter.any() else None

@@ -103,8 +103,10 @@ class Limit:
             *map(by_level, (self._differences[0], neighbours.variances)),
             *map(by_level, (self._differences[1], neighbours.errors)),
             remainder.rate.reshape(2, *shape),
-            power_of(neighbours.variances, neighbours.errors, self.sizes[:-1]).reshape(2, *shape),
-            power_of(each[None], 0 * each[None], 1 / self.sizes)[:, 0],
+            power_of(neighbours.variances, neighbours.errors, self.sizes[:-1], 2).reshape(
+                2, *shape
+            ),
+            power_of(each[None], 0 * each[None], 1 / self.sizes, 0.1)[:, 0],
             remainder.steady.reshape(shape)[()],
         )
         fields |= {"bias": remainder.bias.reshape(shape)[()], "convergence": convergence}

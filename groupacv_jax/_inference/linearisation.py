@@ -20,6 +20,7 @@ from .._statistics.regression import diagonal
 from .._statistics.several import completed
 from .._statistics.tally import Prior, Tally, by_block, count_runs, merge, places, pooled, square
 from .clusters import ClusterTotals
+from .convergence import step_prior
 from .design import Design
 from .errors import Fit, Part, Powers, UnitTotals, fit_of, quadratic
 from .pooled import Change, Pooled, Weighted
@@ -107,6 +108,7 @@ class Linearisation:
         width: int,
         design: Design,
         weighting: Weighting | None = None,
+        levels: bool = False,
     ) -> None:
         self.definition, self._observed, self._known = definition, observed, known
         self._featured, self._width, self._models = Featured(definition, source), width, len(known)
@@ -117,6 +119,7 @@ class Linearisation:
             self.links = weighting.links(np.flatnonzero(~np.isnan(known).any(axis=1)), noise)
         #: For each model, the share of its link's variance that Sobol points leave. `fit` sets it.
         self.shares_left = np.ones(self._models)
+        self._levels = levels
         self._jumps = moved_jumps(observed)
         # A smooth process only smears a jump, which then no longer cancels between the models.
         smooth = design.surrogate and not self._jumps.any()
@@ -199,6 +202,8 @@ class Linearisation:
         ]
 
     def _ties(self, tallies: list[Tally], term: int) -> Prior | None:
+        if self._levels:
+            return step_prior(self._observed)
         cheap = sorted(np.flatnonzero(self._runs[1:]) + 1, key=lambda model: -self._runs[model])
         columns = {}
         for model in [*map(int, cheap), 0]:

@@ -5,7 +5,7 @@ extrapolation. For each rate α on a grid, c follows from the finest differences
 Their errors are those of sampling, and an allowance for the terms of higher order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,19 +15,23 @@ FITTED = 4
 #: The rates that are tried.
 _RATES = np.arange(-2.975, 8, 0.05)
 #: Terms of higher order may be this share of the finest difference, and more of each coarser one.
-_HIGHER_ORDER = 0.05 * 2.0 ** np.arange(FITTED)
+_HIGHER_ORDER = 0.05 * 1.6 ** np.arange(FITTED)
 #: Until the runs say otherwise a rate is lognormal, with this median and this spread.
 _USUAL_RATE, _USUAL_SPREAD = 1.2, 0.6
 #: A fit is poor if its χ² is above this, by its degrees of freedom. They are 97.5% points.
-_POOR_FIT = np.array([np.inf, 5.0, 7.4])
+_POOR_FIT = np.array([5.0, 5.0, 7.4])
+#: Two differences alone are believed only if they fit a rate up to this one.
+_FASTEST_UNCONFIRMED = 2.0
 #: A steady rate is at least this.
 _SLOWEST = 0.3
 #: It is also at least so many of its standard errors.
-_KNOWN_RATE = 4.0
+_KNOWN_RATE = 3.0
 #: The finest differences must then be this many of their standard errors.
 _KNOWN_DIFFERENCE = 2.0
 #: Where no rate is confirmed, the last differences are also carried on at no more than this one.
 _CAUTIOUS_RATE = 1.0
+#: A rate from two differences may be off by this share on finer levels, and less so from more.
+_DRIFT = 0.2
 #: Extrapolation is thought to leave at least this share of what it corrects.
 _LEFT = 0.2
 
@@ -80,29 +84,35 @@ def remainder_of(
     spread = np.sqrt(np.sum(posterior * (sizes_of - mean[:, None]) ** 2, axis=1))
     noise = np.sum(posterior * np.sum((weights * s[:, None]) ** 2, axis=2), axis=1)
 
-    fits = (count >= 3) & (misfit.min(axis=1) < _POOR_FIT[max(count - 2, 0)])
+    least = misfit[:, (count > 2) | (_RATES < _FASTEST_UNCONFIRMED)].min(axis=1)
+    fits = (count >= 2) & (least < _POOR_FIT[max(count - 2, 0)])
     known = np.all(np.sign(mean)[:, None] * d[:, :2] > _KNOWN_DIFFERENCE * s[:, :2], axis=1)
-    steady = fits & known & (rate > np.maximum(_SLOWEST, _KNOWN_RATE * error))
+    steady = (count >= 3) & fits & known & (rate > np.maximum(_SLOWEST, _KNOWN_RATE * error))
     # One difference may be small by chance, or where two terms of the error cancel.
     slow = np.diff(h[:3] ** np.minimum(likely, _CAUTIOUS_RATE)[:, None], axis=1)
     sure = np.maximum(np.abs(d) - 2 * s, 0)
     guard, sure_guard = ((np.abs(x[:, :2]) / slow).max(axis=1) * ~fits for x in (d, sure))
-    bias = np.maximum(np.sqrt(mean**2 + spread**2 + noise), guard)
+    bias = np.maximum(np.sqrt(np.maximum(mean**2, noise) + spread**2), guard)
     sure_bias = np.maximum(np.abs(mean) - 2 * np.sqrt(spread**2 + noise), sure_guard)
     # Differences that change sign fit no rate, so their sizes are judged.
-    diverging = (
-        (count >= 2) & (sure[:, 0] > 0) & (rate + 2 * error < _SLOWEST / 2) & (fits | (count == 2))
-    )
+    diverging = (count >= 2) & (sure[:, 0] > 0) & (rate + 2 * error < _SLOWEST) & fits
     diverging |= (count >= 3) & (sure[:, :2].min(axis=1) > 0.8 * np.abs(d[:, -1]) + 2 * s[:, -1])
     bias = np.where(steady, np.hypot(spread, _LEFT * mean), np.where(diverging, np.inf, bias))
     sure_bias = np.where(steady, _LEFT * np.abs(mean), np.where(diverging, np.inf, sure_bias))
     linear = np.zeros(differences.shape)
     linear[:, :count] = np.einsum("or,ord->od", posterior, weights)
+    error = _widened(rate, error, misfit.min(axis=1), count)
     rate = np.stack([rate, error]) if count >= 2 else np.full((2, len(d)), np.nan)
     scale = np.where(np.any(differences, axis=1) | (errors.max(axis=1) > 0), scale[:, 0], 0)
     return Remainder(
         rate, likely, steady & ~diverging, diverging, linear, bias * scale, sure_bias * scale
     )
+
+
+def _widened(rate: Outputs, error: Outputs, misfit: Outputs, points: Any) -> Outputs:
+    """By Birge's ratio, since a poor fit shows that the rate is still drifting."""
+    drift = _DRIFT * rate / np.maximum(points - 1, 1)
+    return np.hypot(error * np.sqrt(np.maximum(misfit / np.maximum(points - 2, 1), 1)), drift)
 
 
 def _normalised(logs: Float[np.ndarray, "outputs rates"]) -> Float[np.ndarray, "outputs rates"]:
@@ -114,12 +124,22 @@ def power_of(
     values: Float[np.ndarray, "outputs levels"],
     errors: Float[np.ndarray, "outputs levels"],
     sizes: Float[np.ndarray, " levels"],
+    order: float,
 ) -> Float[np.ndarray, "2 outputs"]:
-    """The p of values ∝ sizesᵖ at the finest levels, which come first, and its standard error."""
+    """The p of values ∝ sizesᵖ at the finest levels, which come first, and its standard error.
+
+    Terms of higher order count `order` times as much as in a difference.
+    """
     y, s, x = values[:, :FITTED], errors[:, :FITTED], np.log(sizes[:FITTED])
     valid = y > 0
     y = np.where(valid, y, 1)
-    weights = valid / ((s / y) ** 2 + _HIGHER_ORDER[: len(x)] ** 2)
+    weights = valid / ((s / y) ** 2 + (order * _HIGHER_ORDER[: len(x)]) ** 2)
     x = x - (weights @ x / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
     information = np.where(valid.sum(axis=1) >= 2, np.sum(weights * x**2, axis=1), np.nan)
-    return np.stack([np.sum(weights * x * np.log(y), axis=1) / information, information**-0.5])
+    logs = np.log(y)
+    logs -= (np.sum(weights * logs, axis=1) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+    power = np.sum(weights * x * logs, axis=1) / information
+    misfit = np.sum(weights * (logs - power[:, None] * x) ** 2, axis=1)
+    return np.stack(
+        [power, _widened(order / 2 * power, information**-0.5, misfit, valid.sum(axis=1))]
+    )

@@ -186,7 +186,8 @@ class Runs:
             weighting = Weighting(source, design, self.sizes)
             observed.evenly = weighting.evenly
         definition = self.definition.adapted(observed)
-        return Linearisation(definition, source, observed, self.known, width, design, weighting)
+        rest = width, design, weighting, self._levels
+        return Linearisation(definition, source, observed, self.known, *rest)
 
     @property
     def _is_whole_pool(self) -> bool:

@@ -36,8 +36,12 @@ _LEAST_SAMPLES = 8
 _GROWTH = 8.0
 #: Likewise where points and surrogates make the error fall faster than any plan foresees.
 _GROWTH_ON_POINTS = 2.0
-#: The study is judged once it has this share of the runs that it seems to need.
-_NEARLY = 0.5
+#: The bias is judged in full once the study has this share of what its variance alone would cost.
+_NEARLY = 0.85
+#: Likewise for a budget, of which a new level will need its share.
+_HALFWAY = 0.5
+#: From there on a round multiplies the cost by at most this, since the bias may yet look smaller.
+_LAST_GROWTH = 1.2
 #: The last round aims at a variance so much below what is allowed.
 _MARGIN = 1.03
 #: Sampling is given at least this share of the squared error, whatever the bias.
@@ -50,8 +54,10 @@ _SHOWN = 5.0
 _PATIENCE = 6
 #: Without a budget, a study stops if it would cost as much as so many runs of level 0.
 _ABSURD = 1e10
-#: The steps of the multiplicative algorithm.
+#: The most steps of the multiplicative algorithm.
 _STEPS = 40
+#: It stops once a step moves less than this share of the cost.
+_SETTLED = 1e-3
 #: A field is planned by this many of its outputs.
 _MOST_PLANNED = 64
 
@@ -203,6 +209,7 @@ class Step:
         sums = sums / np.sqrt(self.allowed)[:, None, None]
         counts = floor + cost / len(prices) / prices
         for _ in range(_STEPS):
+            before = counts
             wanted = np.sqrt(counts * self._shares(counts, sums).sum(axis=(0, 1)) / prices) + 1e-150
             # Neyman's rule for those weights, with the groups that have enough left as they are.
             free = np.ones(len(prices), bool)
@@ -214,6 +221,8 @@ class Step:
                     break
                 free &= ~enough
             counts = np.maximum(counts * free, floor)
+            if np.abs(counts - before) @ prices < _SETTLED * cost:
+                break
         return counts
 
     @functools.cached_property
@@ -230,6 +239,13 @@ class Step:
     def _price_of_a_level(self) -> float:
         s = self.s
         return s.cost_with(self._with_a_level(_FIRST_SAMPLES)) - s.spent
+
+    @property
+    def _samples_of_a_level(self) -> int:
+        """A part of what it is likely to need, so that its own noise does not swamp the rest."""
+        s, own = self.s, [x[-1] == self.levels - 1 for x in self._groups]
+        spent = min(self._paid[own] @ self._prices[own] / 2, s.remaining_budget / 4)
+        return int(_FIRST_SAMPLES * max(spent / self._price_of_a_level(), 1))
 
     def _with_a_level(self, size: int) -> Counts:
         return self._policy.with_level(self.s.counts, self.levels, size, len(self.s.costs))
@@ -291,6 +307,7 @@ class Step:
     def decide(self) -> Counts | None:
         s, request, remainder = self.s, self.s.request, self.limit.remainder
         wanted, variance, at = request.budget or np.inf, self._variance, self._outputs
+        first = _HALFWAY * wanted
         if self.levels < levels_in(s.evaluations):
             return None
         if request.target is not None:
@@ -300,10 +317,10 @@ class Step:
                 variance = self.limit.fit.variance
                 if self.ratio <= 1:
                     return self._for_a_rate(self._paid, s.spent)
-            wanted = min(wanted, self._least_cost)
-        nearly = s.spent >= 0.8 * _NEARLY * wanted
+            first = min(first, _NEARLY * self._least_cost)
+        nearly = s.spent >= 0.9 * first or bool(request.target and np.all(variance < self.allowed))
         if self._refining_pays(remainder.bias if nearly else remainder.sure_bias):
-            return self._with_a_level(_FIRST_SAMPLES)
+            return self._with_a_level(self._samples_of_a_level)
         if request.target is not None and nearly:
             bias = np.minimum(remainder.bias, 1e150)
             room = np.maximum(self.allowed - bias**2, _LEAST_SHARE * self.allowed)
@@ -314,8 +331,9 @@ class Step:
                 return None
             goal = np.minimum(room, np.where(stuck, np.inf, variance)) / _MARGIN
             wanted = self._cost_of((goal * self._variance / np.maximum(variance, 1e-300))[at])
+            wanted = min(wanted, max(_LAST_GROWTH * s.spent, (wanted + s.spent) / 2))
         elif not nearly:
-            wanted *= _NEARLY
+            wanted = first
         growth = _GROWTH_ON_POINTS if self._policy.points or self.limit.runs.learnt else _GROWTH
         left = s.remaining_budget / (2 if s.timed and s.remaining_budget > s.spent / 8 else 1)
         added = min(max(wanted - s.spent, 0.03 * s.spent), (growth - 1) * s.spent, left)
@@ -369,7 +387,7 @@ class Step:
         if self._policy.points:
             # Points are most even at powers of two.
             even = (total >= 16 * SCRAMBLES) & (added > 0) & (s.request.target is not None)
-            total = np.where(even, 2 ** np.ceil(np.log2(np.maximum(total, 1)) - 0.3), total)
+            total = np.where(even, 2 ** np.round(np.log2(np.maximum(total, 1))), total)
             total = np.where((total > self._paid) | (added == 0), total, self._paid + added)
             return _falling(s.counts, np.pad(total, (0, len(s.costs) - len(total))))
         # A few samples of a new group could not fit its regression.
