@@ -4,8 +4,8 @@ A file holds the arguments of the public constructors, so it outlives changes to
 fields, and reading it can build nothing but the classes that are listed here.
 
 Version 2 adds the moments of influence values, and pairs of models whose covariance is not known.
-Version 3 adds weights that all outputs share. A plan is written as the lowest version that can hold
-it, so that earlier releases can read it.
+Version 3 adds weights that all outputs share, and version 4 lists of statistics. A plan is written
+as the lowest version that can hold it, so that earlier releases can read it.
 """
 
 import functools
@@ -28,19 +28,21 @@ from .._estimators.base import AbstractSampled
 from .._estimators.ensemble import EnsembleACV
 from .._estimators.grouped import MLBLUE, GroupACV, NestedGroupACV
 from .._estimators.trees import GIS, GMF, GRD
+from .._statistics.argument import read_definition
 from .._statistics.checks import check_covariances
 from .._statistics.deviation import StandardDeviation
 from .._statistics.influence import Absent, Influence
 from .._statistics.mean import Mean
 from .._statistics.observed import Observed
 from .._statistics.pilot import labelled
+from .._statistics.several import Several
 from .._statistics.tails import CVaR, Probability, Quantile
 from .._statistics.variance import MeanAndVariance, Variance
 from .json_text import load_json
 from .sizes import PathLike, read_bytes
 
 _FORMAT = "groupacv-plan"
-_VERSIONS = (1, 2, 3)
+_VERSIONS = (1, 2, 3, 4)
 
 _STATISTICS: dict[type, tuple[str, ...]] = {
     Mean: ("covariance", "outputs", "known_means"),
@@ -59,7 +61,7 @@ _ESTIMATORS: dict[type, tuple[str, ...]] = {
 _RESULTS = ("counts", "evaluations", "variance", "cost", "relaxed_counts", "relaxed_variance")
 _RESULTS += ("objective", "lower_bound")
 _STATUSES = {name: getattr(Status, name) for name in ("ok", "not_converged", "imprecise")}
-_PER_OUTPUT, _SHARED = "Mean.per_output", "Mean.shared"
+_PER_OUTPUT, _SHARED, _LIST = "Mean.per_output", "Mean.shared", "list"
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
@@ -124,6 +126,7 @@ def write_plan(plan: Plan, path: PathLike, names: Sequence[str] | None) -> None:
         "format": _FORMAT,
         "version": _version(statistic),
         "models": names or statistic._names,
+        **({"output_names": statistic._output_names} if statistic._output_names else {}),
         "status": next(name for name, status in _STATUSES.items() if plan.status == status),
         **{name: _plain(getattr(plan, name)) for name in _RESULTS},
         "estimator": estimator,
@@ -135,6 +138,8 @@ def write_plan(plan: Plan, path: PathLike, names: Sequence[str] | None) -> None:
 
 
 def _version(statistic: Any) -> int:
+    if isinstance(getattr(statistic, "definition", None), Several):
+        return 4
     if type(statistic) is Mean and statistic._shared:
         return 3
     return 2 if isinstance(statistic, Influence) or statistic._apart else 1
@@ -183,13 +188,23 @@ def _describe_statistic(statistic: Any) -> dict[str, Any]:
     return fields | {"precision": "single" if statistic.dtype == np.float32 else "double"}
 
 
+def _describe_definition(definition: Any) -> dict[str, Any]:
+    """One that is made of the user's functions has no `settings`."""
+    if type(definition) in _DEFINITIONS.values():
+        return {"of": type(definition).__name__, "settings": definition.settings}
+    if isinstance(definition, Several):
+        parts = list(map(_describe_definition, definition.parts))
+        if all(part["settings"] is not None for part in parts):
+            return {"of": _LIST, "settings": parts}
+    is_class = any(definition.identity == kind.__name__ for kind in _STATISTICS)
+    return {"of": definition.identity, "settings": {} if is_class else None}
+
+
 def _describe_influence(statistic: Influence) -> dict[str, Any]:
     definition = statistic.definition
-    built_in = type(definition) in _DEFINITIONS.values()
     return {
         "type": Influence.__name__,
-        "of": type(definition).__name__ if built_in else definition.identity,
-        "settings": definition.settings if built_in else None,
+        **_describe_definition(definition),
         "output_shape": definition.output_shape,
         "fitted": _plain(definition.fitted),
         "covariances": _plain(statistic.covariances),
@@ -236,7 +251,14 @@ def _build_estimator(fields: dict[str, Any], statistic: Any) -> AbstractSampled:
     return _build(fields, _ESTIMATORS, statistic=statistic)
 
 
-def _build_influence(fields: dict[str, Any]) -> Influence:
+def _build_definition(fields: dict[str, Any]) -> Any:
+    if fields["of"] == _LIST:
+        return read_definition(list(map(_build_definition, fields["settings"])))
+    classes = {kind.__name__: kind._defined for kind in _STATISTICS}
+    return (classes | _DEFINITIONS)[fields["of"]](**fields["settings"])
+
+
+def _build_influence(fields: dict[str, Any], names: tuple[str, ...] | None) -> Influence:
     shape = tuple(read_integer("output_shape", size, 1) for size in fields["output_shape"])
     fitted = {name: read_numbers(name, value, float) for name, value in fields["fitted"].items()}
     stack = np.asarray(read_numbers("covariances", fields["covariances"], float))
@@ -254,7 +276,7 @@ def _build_influence(fields: dict[str, Any]) -> Influence:
     if fields["settings"] is None:
         absent = Absent(str(fields["of"]), shape, fitted)
         return Influence(stack, absent, fields["precision"], width)
-    definition = _DEFINITIONS[fields["of"]](**fields["settings"]).for_outputs(shape)
+    definition = _build_definition(fields).for_outputs(shape).named(names)
     if definition.targets != len(stack) or width > 1:
         raise TypeError(f"'covariances' must have {definition.targets} matrices")
     # Any runs of as many models show which arrays the definition needs.
@@ -267,8 +289,12 @@ def _build_influence(fields: dict[str, Any]) -> Influence:
     return Influence(stack, definition.replaced(fitted=fitted), fields["precision"])
 
 
+def _output_names(document: dict[str, Any]) -> tuple[str, ...] | None:
+    return tuple(map(str, document.get("output_names", ()))) or None
+
+
 def _with_models(statistic: Any, document: dict[str, Any]) -> Any:
-    """The statistic with its models' names, and the pairs that it keeps apart."""
+    """The statistic with its names, and the pairs that it keeps apart."""
     names, models = document.get("models"), statistic.num_models
     if names is not None and len(names) != models:
         raise TypeError("'models' has the wrong length")
@@ -276,13 +302,16 @@ def _with_models(statistic: Any, document: dict[str, Any]) -> Any:
     if not set(apart) <= set(itertools.combinations(range(models), 2)):
         raise TypeError("'apart' must be pairs of the models")
     names = None if names is None else tuple(map(str, names))
-    return labelled(statistic, names, tuple((int(i), int(j)) for i, j in apart))
+    outputs = _output_names(document)
+    if outputs is not None and len(outputs) != statistic.outputs:
+        raise TypeError("'output_names' has the wrong length")
+    return labelled(statistic, names, tuple((int(i), int(j)) for i, j in apart), outputs)
 
 
 def _build_plan(document: dict[str, Any]) -> Plan:
     precision = document["statistic"]["precision"]
     if document["statistic"]["type"] == Influence.__name__:
-        statistic = _build_influence(document["statistic"])
+        statistic = _build_influence(document["statistic"], _output_names(document))
     else:
         statistic = _build(document["statistic"], _STATISTICS, precision=precision)
     estimator = _build_estimator(document["estimator"], _with_models(statistic, document))

@@ -12,6 +12,9 @@ from .._tables.limits import MAX_CELLS
 from .._tables.names import SHEET_INDEX
 from .sizes import PathLike
 
+#: How many outputs a run has, or their names.
+Outputs = int | tuple[str, ...]
+
 # Beginning with a letter, and still taken by a spreadsheet for a truth value or a date.
 _NOT_TEXT = re.compile(
     r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]*\d", re.IGNORECASE
@@ -26,10 +29,11 @@ def as_text(name: str) -> str:
     return name if name[:1].isalpha() and not _NOT_TEXT.fullmatch(name) else f"'{name}"
 
 
-def columns_of(models: Sequence[str], outputs: int) -> list[str]:
-    if outputs == 1:
+def columns_of(models: Sequence[str], outputs: Outputs) -> list[str]:
+    each = range(outputs) if isinstance(outputs, int) else outputs
+    if len(each) == 1:
         return list(models)
-    return [f"{name} (output {k})" for name in models for k in range(outputs)]
+    return [f"{name} (output {k})" for name in models for k in each]
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -53,7 +57,7 @@ def write_run_sheet(
     path: PathLike,
     blocks: Iterable[tuple[int, Sequence[int]]],
     names: Sequence[str],
-    outputs: int,
+    outputs: Outputs,
     first: int = 1,
 ) -> int:
     """Write rows for each block of (samples, models), and return how many there are.
@@ -63,10 +67,11 @@ def write_run_sheet(
     blocks = list(blocks)
     header, total = columns_of(names, outputs), sum(size for size, _ in blocks)
     check_size(total, len(header))
+    width = len(header) // len(names)
     with writing(path, header) as file:
         done = first
         for size, models in blocks:
-            marks = "".join(f",{RUN_MARK * (i in models)}" * outputs for i in range(len(names)))
+            marks = "".join(f",{RUN_MARK * (i in models)}" * width for i in range(len(names)))
             file.writelines(f"{sample}{marks}\n" for sample in range(done, done + size))
             done += size
     return total

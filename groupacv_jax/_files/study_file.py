@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._sampling.inputs import Inputs
-from .._statistics.named import OPTIONS, statistic_named
+from .._statistics.named import OPTIONS, statistic_named, statistics_named
 from .._tables.names import SHEET_INDEX
+from .run_sheet import Outputs
 from .sizes import PathLike
 
 #: The keys that are `Study`'s arguments, with the types that they may have.
@@ -29,12 +30,13 @@ _PASSED_ON: dict[str, tuple[type, ...]] = {
 }
 _LIMITS = {"min_runs": "min_evaluations", "max_runs": "max_evaluations"}
 _KEYS = {
-    **{"seed": (int,), "store": (str,), "models": (dict,), "inputs": (dict,), "outputs": (int,)},
-    **{"correlation": (list,), "statistic": (str,)},
+    **{"seed": (int,), "store": (str,), "models": (dict,), "inputs": (dict,)},
+    **{"correlation": (list,), "statistic": (str, list), "outputs": (int, list)},
     **dict.fromkeys(OPTIONS, _NUMBERS),
     **dict.fromkeys(_LIMITS, (dict,)),
     **_PASSED_ON,
 }
+_WITH_TEXT = ("models", "inputs", "statistic", "outputs")
 #: Each output of each model is a column of the sheet.
 _MOST_OUTPUTS = 100_000
 _KINDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
@@ -49,10 +51,20 @@ _EXAMPLES = {
 class StudyFile(NamedTuple):
     models: list[str]
     inputs: Inputs
-    #: How many outputs a run has.
-    outputs: int
+    #: What tells a model's columns in a run sheet apart.
+    columns: Outputs
     #: The keywords for `Study`.
     options: dict[str, Any]
+
+    @property
+    def outputs(self) -> int:
+        return self.columns if isinstance(self.columns, int) else len(self.columns)
+
+    def told(self, values: Any) -> Any:
+        """A sheet's values, (samples, outputs), with the outputs' names if they have any."""
+        if isinstance(self.columns, int):
+            return values
+        return dict(zip(self.columns, values.T, strict=True))
 
 
 def is_study_file(path: PathLike) -> bool:
@@ -71,7 +83,7 @@ def read_study_file(path: PathLike) -> StudyFile:
             kinds = [x for x in _KEYS[key] if x is not int or float not in _KEYS[key]]
             wanted = " or ".join(_KINDS[x] for x in kinds)
             raise ValueError(f"{key} is {value!r:.60}, but must be {wanted}")
-        if key not in ("models", "inputs") and type(value) in (list, dict) and not _numbers(value):
+        if key not in _WITH_TEXT and type(value) in (list, dict) and not _numbers(value):
             raise ValueError(f"{key} is {value!r:.60}, but may hold only numbers")
     for key, example in _EXAMPLES.items():
         if content.get(key, {}) == {}:
@@ -86,21 +98,47 @@ def read_study_file(path: PathLike) -> StudyFile:
     names = [SHEET_INDEX, *content["inputs"], *content["models"]]
     if twice := [x for i, x in enumerate(names) if x.casefold() in map(str.casefold, names[:i])]:
         raise ValueError(f"{twice[0]!r} would name two columns of the run sheet; rename one")
-    if not 1 <= content.get("outputs", 1) <= _MOST_OUTPUTS:
-        raise ValueError(f"outputs must be from 1 to {_MOST_OUTPUTS:,}")
+    outputs = _outputs(content.get("outputs", 1))
 
     distributions = {name: _distribution(name, x) for name, x in content["inputs"].items()}
     points = {option: content[option] for option in OPTIONS if option in content}
     options = {
         "key": content["seed"],
         "costs": {name: _cost(name, entry) for name, entry in content["models"].items()},
-        "statistic": statistic_named(content.get("statistic", "mean"), points),
+        "statistic": _statistic(content.get("statistic", "mean"), points),
         "store": Path(path).parent / Path(content.get("store", Path(path).stem)).expanduser(),
     }
     options |= {key: content[key] for key in _PASSED_ON if key in content}
     options |= {name: content[key] for key, name in _LIMITS.items() if key in content}
     inputs = Inputs(distributions, content.get("correlation"))
-    return StudyFile(list(content["models"]), inputs, content.get("outputs", 1), options)
+    return StudyFile(list(content["models"]), inputs, outputs, options)
+
+
+def _outputs(given: int | list[Any]) -> Outputs:
+    if not 1 <= (given if isinstance(given, int) else len(given)) <= _MOST_OUTPUTS:
+        raise ValueError(f"outputs must be from 1 to {_MOST_OUTPUTS:,}, or a list of so many names")
+    if isinstance(given, int):
+        return given
+    names = {name.casefold() for name in given if isinstance(name, str) and name.strip()}
+    if len(names) < len(given):
+        raise ValueError(f'outputs is {given!r:.60}; give different names, as in ["lift", "drag"]')
+    return tuple(given)
+
+
+def _statistic(given: str | list[Any], points: dict[str, Any]) -> Any:
+    if isinstance(given, str):
+        return statistic_named(given, points)
+    entries = []
+    for entry in given:
+        own = dict(entry) if isinstance(entry, dict) else {"name": entry}
+        name = own.pop("name", None)
+        if not (isinstance(name, str) and own.keys() <= OPTIONS.keys() and _numbers(own)):
+            raise ValueError(
+                f'statistic has the entry {entry!r:.60}; give a name such as "mean", or a name '
+                'with its at, above or below, as in {name = "quantile", at = 0.9}'
+            )
+        entries.append((name, own))
+    return statistics_named(entries, points)
 
 
 def _numbers(value: Any) -> bool:

@@ -13,7 +13,7 @@ from .._tables.names import SHEET_INDEX
 from .._tables.reading import Reading
 from .formats import file_format
 from .rows import grid_from_text
-from .run_sheet import check_size, columns_of, writing
+from .run_sheet import Outputs, check_size, columns_of, writing
 from .sizes import PathLike, read_bytes
 from .text import TextTable
 from .workbook import rows_of_first_sheet
@@ -39,7 +39,7 @@ def write_study_sheet(
     batches: Sequence[Batch],
     inputs: Sequence[str],
     models: Sequence[str],
-    outputs: int,
+    outputs: Outputs,
 ) -> int:
     """Write a row for each sample of the `batches`, and return how many there are."""
     header = [*inputs, *columns_of(models, outputs)]
@@ -52,15 +52,16 @@ def write_study_sheet(
         rows, drawn = np.searchsorted(samples, batch.samples), batch.inputs
         for place, name in enumerate(inputs):
             columns[rows, place] = [repr(x).removesuffix(".0") for x in drawn[name].tolist()]
-        first = len(inputs) + outputs * models.index(batch.model)
-        columns[rows, first : first + outputs] = RUN_MARK
+        width = (len(header) - len(inputs)) // len(models)
+        first = len(inputs) + width * models.index(batch.model)
+        columns[rows, first : first + width] = RUN_MARK
     with writing(path, header) as file:
         file.writelines(f"{n},{','.join(row)}\n" for n, row in zip(samples, columns, strict=True))
     return len(samples)
 
 
 def read_study_sheet(
-    path: PathLike, inputs: Sequence[str], models: Sequence[str], outputs: int
+    path: PathLike, inputs: Sequence[str], models: Sequence[str], outputs: Outputs
 ) -> Filled:
     """It may lack rows and columns, or have them in another order. Other columns are ignored."""
     rows = [(line, cells) for line, cells in _rows(read_bytes(path)) if "".join(cells).strip()]

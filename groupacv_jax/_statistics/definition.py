@@ -315,7 +315,7 @@ class AbstractDefinition(eqx.Module):
         pilot = pilot._replace(values=np.asarray(pilot.values, float))
         samples, models, outputs = pilot.values.shape
         observed = Observed(models, outputs, pilot.by_pattern())
-        blank = self.replaced(fitted=None, output_names=pilot.given.outputs)
+        blank = self.replaced(fitted=None).named(pilot.given.outputs)
         fitted = blank.for_outputs(pilot.shape).adapted(observed)
         ran = np.ones((samples, models), bool) if pilot.ran is None else pilot.ran
         runs = [pilot.values[ran[:, m], m] for m in range(models)]

@@ -1,6 +1,6 @@
 """Statistics by the names that the command line and study files give them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._core.errors import Argument, InputError
@@ -48,3 +48,22 @@ def statistic_named(name: str, points: Mapping[str, Any]) -> Any:
             raise InputError("{statistic} {name} needs its level, as in {at=0.95}", name=name)
         return kind(points["at"])
     return kind(**points) if name in ("sd", "probability") else kind
+
+
+def statistics_named(
+    entries: Sequence[tuple[str, Mapping[str, Any]]], shared: Mapping[str, Any]
+) -> list[Any]:
+    """One for each name with its own options. Those that have none take the `shared` ones."""
+    found, unused = [], set(shared)
+    for name, own in entries:
+        taken = {x: shared[x] for x in shared if usual_spelling(name) in OPTIONS[x] and not own}
+        found.append(statistic_named(name, own or taken))
+        unused -= set(taken)
+    if unused:
+        option = min(unused)
+        raise InputError(
+            "{option} would have no effect; it is for {statistic} {takers} without one of its own",
+            option=Argument(option),
+            takers=" or ".join(OPTIONS[option]),
+        )
+    return found

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from .._core.errors import InputError, Model
 from .._core.inputs import Precision, float_type, is_traced, read_numbers
 from .._core.linalg import matmul
+from .._tables.aside import without_design
 from .._tables.labels import by_model
 from .._tables.names import find
 from .._tables.outputs import names_of_leaves
@@ -149,6 +150,7 @@ def _is_pytree(x: Any, sequences: bool) -> bool:
 
 def _read_runs(values: Any, high_fidelity: str | int | None, by_model: bool) -> Values:
     """`read_values`, where each model's runs may be a pytree. So is a list, if `by_model`."""
+    values = without_design(values)
     named = isinstance(values, Mapping)
     runs = list(values.values() if named else values if isinstance(values, list | tuple) else ())
     nested = by_model or all(_is_pytree(x, False) for x in runs)

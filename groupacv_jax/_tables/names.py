@@ -22,7 +22,8 @@ _INPUT = re.compile(r"x_?\d*|(input|param|parameter|theta|xi)s?_?\d*|[a-z]{1,4}[
 _KEY = re.compile(r"(?i:(.*[\W_]|doc|query|topic|item|user|q|u|uu|gu)id)|.*[a-z]I[dD]")
 _RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term)(_\d+)?")
 _MADE_UP = re.compile(r"(column|model)_\d+")
-_OUTPUT = re.compile(r".* \(output (\d+)\)")
+_OUTPUT = re.compile(r"(.*) \(output (.+)\)")
+_DESIGN = re.compile(r"chance:.*|unit:(cluster|scramble)|pool:rows")
 
 HIGH, MIDDLE, LOW = 2, 1, 0
 _FIDELITY = {
@@ -72,6 +73,11 @@ def names_input(name: str) -> bool:
 def names_response(name: str) -> bool:
     """Whether it is one of the names that Dakota gives its responses."""
     return bool(_RESPONSE.fullmatch(name))
+
+
+def names_design(name: str) -> bool:
+    """Whether it is one of those in which `Estimate.runs` gives the rows' chances and units."""
+    return bool(_DESIGN.fullmatch(name))
 
 
 def made_up(names: Sequence[str]) -> bool:
@@ -128,17 +134,29 @@ def distinct(labels: list[str]) -> tuple[str, ...]:
 
 def count_outputs(labels: Sequence[str]) -> int | None:
     """The outputs per model, if the labels are those of a run sheet for several."""
-    found = [int(match[1]) if (match := _OUTPUT.fullmatch(x)) else -1 for x in labels]
-    outputs = max(found) + 1
-    regular = outputs > 0 and found == [i % outputs for i in range(len(found))]
-    return outputs if regular else None
+    found = [match[2] if (match := _OUTPUT.fullmatch(x)) else "" for x in labels]
+    own = list(dict.fromkeys(found))
+    numbers = [name for name in own if name.isdigit()]
+    regular = all(own) and found == [own[i % len(own)] for i in range(len(found))]
+    return len(own) if regular and numbers in ([], [*map(str, range(len(own)))]) else None
+
+
+def output_names(labels: Sequence[str]) -> tuple[str, ...]:
+    """What tells one model's columns apart: stress and strain, for fine_stress and fine_strain."""
+    if all(found := [_OUTPUT.fullmatch(label) for label in labels]):
+        return tuple(match[2] for match in found if match)
+    start = len(re.sub(r"[^\W_]*$", "", _stem(labels)))
+    ends = (label[start:] for label in labels)
+    return tuple(
+        x[:-1] if start and labels[0][start - 1] + x[-1:] in ("()", "[]") else x for x in ends
+    )
 
 
 def model_names(labels: list[str], outputs: int) -> tuple[str, ...]:
     """A name for each model: with several outputs, what its columns' names begin with."""
     if outputs > 1 and not made_up(labels):
         blocks = [labels[i : i + outputs] for i in range(0, len(labels), outputs)]
-        stems = [_stem(block).removesuffix("(output ").rstrip(" _-.:([") for block in blocks]
+        stems = [_stem(block).partition(" (output ")[0].rstrip(" _-.:([") for block in blocks]
         if all(stems) and len(set(stems)) == len(stems):
             return tuple(stems)
     return distinct(labels[::outputs])

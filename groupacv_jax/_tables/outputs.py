@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .names import output_names
+
 #: An error lists this many names.
 _MOST_LISTED = 8
 
@@ -118,15 +120,10 @@ def names_of_leaves(tree: Any) -> tuple[str, ...] | None:
     return _entry_names(tuple(shapes))
 
 
-def names_of_columns(labels: Sequence[str], models: Sequence[str]) -> list[OutputNames] | None:
+def names_of_columns(labels: Sequence[str], outputs: int) -> list[OutputNames] | None:
     """Each model's outputs, if all have the same, as in fine_lift, fine_drag, coarse_lift, ..."""
-    outputs, found = len(labels) // len(models), []
-    for place, model in enumerate(models):
-        own = labels[place * outputs : (place + 1) * outputs]
-        rest = (label.removeprefix(model).lstrip(" _-.:") for label in own)
-        found.append(tuple(x[1:-1] if x[:1] + x[-1:] in ("()", "[]") else x for x in rest))
-    numbered = all(name.removeprefix("output ").isdigit() for name in found[0])
-    distinct = all(found[0]) and len(set(found[0])) == outputs > 1
-    if numbered or not distinct or any(set(own) != set(found[0]) for own in found):
+    found = [output_names(labels[i : i + outputs]) for i in range(0, len(labels), outputs)]
+    distinct = all(found[0]) and len(set(found[0])) == outputs
+    if not distinct or any(set(own) != set(found[0]) for own in found):
         return None
-    return [OutputNames(own, headings=True) for own in found]
+    return None if all(map(str.isdigit, found[0])) else [OutputNames(x, True) for x in found]

@@ -125,7 +125,7 @@ def _wide(source: str, grid: Grid, reading: Reading, alone: bool) -> Part:
     if tagged and reading.high_fidelity is None:
         grid.notes.append(f"{names[-1]} is the truth model, which Dakota writes last")
     values = values.reshape(len(values), -1, outputs)
-    own = names_of_columns(labels, names) if outputs > 1 and not made_up(labels) else None
+    own = names_of_columns(labels, outputs) if outputs > 1 and not made_up(labels) else None
     if own is not None and len(set(own)) > 1:
         places = np.array([x.places(own[0].names, source, source) for x in own])
         values = np.take_along_axis(values, places[None], axis=2)

@@ -31,5 +31,9 @@ class Reading:
     sheet: str | None = None
     #: The high-fidelity model of a saved plan, which stands in if the table has that name.
     planned: str | None = None
+    #: Columns that are no models and are wanted all the same, each after the option that names it.
+    aside: tuple[tuple[str, str], ...] = ()
+    #: Whether rows without any run are kept, as they are part of a finite population.
+    all_rows: bool = False
     #: Whether to refuse a column that may be an index or an input. If not, it is a model.
     strict: bool = True

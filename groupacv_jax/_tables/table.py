@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.errors import InputError, Message, about, naming
+from .aside import set_aside
 from .grid import Grid
 from .ids import name_indexes, shared_key
 from .join import doubt_of_rows, join
@@ -55,10 +56,14 @@ class Table(Models):
     #: A number above all the samples' ids and places.
     next_sample: int = 1
     output_names: tuple[str, ...] | None = None
+    #: The columns that say how the rows were chosen, by name.
+    aside: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def assemble(grids: Sequence[tuple[str, Grid]], reading: Reading) -> Table:
     """The runs in one or more tables, each given with the name of its source."""
+    if aside := set_aside(grids, reading):
+        reading = dataclasses.replace(reading, all_rows=True)
     if not (reading.stack or reading.by_level):
         name_indexes([grid for _, grid in grids], reading)
         if not (reading.join or reading.models):
@@ -67,7 +72,9 @@ def assemble(grids: Sequence[tuple[str, Grid]], reading: Reading) -> Table:
     for source, grid in grids:
         with naming(source):
             parts.append(read_part(source, grid, reading, alone=len(grids) == 1))
-    return from_parts(parts, reading)
+    table = from_parts(parts, reading)
+    # Rows of totals at the end have been left out.
+    return dataclasses.replace(table, aside={k: x[: len(table.values)] for k, x in aside.items()})
 
 
 def from_parts(parts: list[Part], reading: Reading) -> Table:
@@ -243,7 +250,7 @@ def _checked(whole: Part, reading: Reading) -> Float[np.ndarray, "samples models
     if empty[:, 0].all():
         raise ValueError(f"the high-fidelity model, {whole.names[0]}, has no runs")
     unused = np.logical_and.reduce(list(empty.T))
-    return values[~unused] if unused.any() else values
+    return values[~unused] if unused.any() and not reading.all_rows else values
 
 
 def _next_sample(parts: list[Part], rows: int) -> int:

@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+import functools
 import math
 from typing import Any
 
@@ -45,29 +46,58 @@ def _encoding(text: str) -> str:
         raise argparse.ArgumentTypeError(f"{text!r} is unknown; try cp1251 or gbk") from None
 
 
+class _Asked(argparse.Action):
+    """The statistics and their options all go into `statistics`, in the order that they came."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        namespace.statistics = [*(namespace.statistics or ()), (self.option_strings[0][2:], values)]
+
+
 def add_statistic(group: argparse._ActionsContainer) -> None:
-    group.add_argument(
+    add = functools.partial(group.add_argument, action=_Asked, dest="statistics")
+    add(
         "--statistic",
         type=usual_spelling,
         choices=STATISTICS,
         metavar="NAME",
         help="what to estimate: mean (the default), variance, mean-and-variance, sd, probability, "
-        "quantile or cvar",
+        "quantile or cvar; may be repeated, each followed by its own options",
     )
-    each: dict[str, Any] = {"action": "append", "type": number}
-    add = group.add_argument
-    add("--above", metavar="T", help="probability: of a value above T; may be repeated", **each)
-    add("--below", metavar="T", help="probability: of a value of at most T", **each)
-    add(
-        "--at", metavar="P", help="quantile, cvar: the level, such as 0.95; may be repeated", **each
+    add = functools.partial(add, type=number)
+    add("--above", metavar="T", help="probability: of a value above T; may be repeated")
+    add("--below", metavar="T", help="probability: of a value of at most T")
+    add("--at", metavar="P", help="quantile, cvar: the level, such as 0.95; may be repeated")
+
+
+def statistic_words(args: argparse.Namespace) -> list[str]:
+    """Those options, as a command gives them."""
+    words = (
+        [f"--{x}", y] if x == "statistic" else [f"--{x}={y!r}"] for x, y in args.statistics or ()
     )
+    return [word for pair in words for word in pair]
 
 
 def chosen_statistic(args: argparse.Namespace) -> Any:
-    """What the options ask for, as `statistic=` takes it."""
-    given = {x: getattr(args, x) for x in OPTIONS if getattr(args, x) is not None}
-    points = {x: points[0] if len(points) == 1 else points for x, points in given.items()}
-    return statistic_named(args.statistic or "mean", points)
+    """What the options ask for, as `statistic=` takes it.
+
+    An option goes with the last statistic before it that takes it, or else with the next. A
+    statistic that is left without any shares those of the next one like it.
+    """
+    asked = args.statistics or ()
+    names = {i: name for i, (option, name) in enumerate(asked) if option == "statistic"}
+    names = names or {-1: "mean"}
+    points: dict[int, dict[str, list[float]]] = {i: {} for i in names}
+    for place, (option, point) in enumerate(asked):
+        if option != "statistic":
+            takers = [i for i in names if names[i] in OPTIONS[option]] or [*names]
+            owner = max((i for i in takers if i < place), default=takers[0])
+            points[owner].setdefault(option, []).append(point)
+    found = []
+    for i, name in names.items():
+        alike = [j for j in names if points[j] and all(name in OPTIONS[x] for x in points[j])]
+        own = points[i] or points[min((j for j in alike if j > i), default=max(alike, default=i))]
+        found.append(statistic_named(name, {x: y[0] if len(y) == 1 else y for x, y in own.items()}))
+    return found if len(found) > 1 else found[0]
 
 
 def add_algorithm(group: argparse._ActionsContainer, option: str, text: str, **how: Any) -> None:
@@ -80,6 +110,10 @@ def add_algorithm(group: argparse._ActionsContainer, option: str, text: str, **h
 def add_nearest(group: argparse._ActionsContainer) -> None:
     text = "mend a --covariance that is indefinite, and say by how much"
     group.add_argument("--nearest", action="store_true", help=text)
+
+
+def add_only_output(add: Any) -> None:
+    add("--only-output", metavar="K", help="use one output alone, by its name or counting from 0")
 
 
 def add_json(group: argparse._ActionsContainer) -> None:

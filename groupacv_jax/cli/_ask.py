@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         if any(runs.values()):
             sheet = _destination(args, file, study)
             names = file.inputs.names or ()
-            rows = write_study_sheet(sheet, study.ask(), names, file.models, file.outputs)
+            rows = write_study_sheet(sheet, study.ask(), names, file.models, file.columns)
     cost = float(np.dot(list(runs.values()), list(file.options["costs"].values())))
     if args.json:
         print_json({"done": sheet is None, "run_sheet": sheet, "runs": runs, "cost": cost})
@@ -75,7 +75,7 @@ def _destination(args: argparse.Namespace, file: StudyFile, study: Study) -> str
         if not os.path.isfile(path) or not os.path.getsize(path):
             return True
         try:
-            sheet = read_study_sheet(path, file.inputs.names or (), file.models, file.outputs)
+            sheet = read_study_sheet(path, file.inputs.names or (), file.models, file.columns)
         except ValueError:
             return False
         wanted = np.concatenate([batch.samples for batch in study.ask()])

@@ -41,7 +41,8 @@ def run(args: argparse.Namespace) -> None:
             problem.costs,
             algorithms=args.algorithms,
             select_models=args.select_models,
-            **problem.request,
+            **problem.request
+            | ({} if problem.weights is None else {"target_weights": problem.weights}),
         )
     rows, wording = list(comparison), Options(problem.names)
     reasons = {name: why.render(wording) for name, why in comparison._messages().items()}

@@ -12,17 +12,28 @@ from .._core.errors import naming
 from .._estimators.base import AbstractSampled
 from .._files.plans import read_plan
 from .._files.study_file import is_study_file
-from .._inference import Estimate, combine
+from .._inference import Estimate
 from .._statistics.argument import read_definition
-from .._statistics.named import OPTIONS
 from .._study.stored import StoredRuns
 from .._tables.names import made_up
 from .._tables.stack import align
 from .._tables.table import Models
-from ._arguments import add_json, add_nearest, add_reading, add_statistic, chosen_statistic, number
+from .._tables.values import Values
+from ._arguments import (
+    add_json,
+    add_nearest,
+    add_only_output,
+    add_reading,
+    add_statistic,
+    chosen_statistic,
+    number,
+    statistic_words,
+)
 from ._campaign import opened, runs_by_model, wanted_runs
+from ._levels import of_levels
 from ._output import naming_models, print_json, report, say, target_names
-from ._problem import from_covariances, one_output, read_costs, read_runs
+from ._problem import from_covariances, outputs_in_use, read_costs, read_runs
+from ._rows import columns_aside, combine_rows
 
 SUMMARY = "combine the runs into an estimate with a confidence interval"
 _EXAMPLES = """\
@@ -31,6 +42,7 @@ examples:
   groupacv estimate pilot.csv runs.csv
   groupacv estimate runs.xlsx --high-fidelity fine --statistic variance --level 0.99
   groupacv estimate runs.csv --statistic probability --above 12.5
+  groupacv estimate runs.csv --statistic mean --statistic quantile --at 0.9
   groupacv estimate fine.csv medium.csv coarse.csv --join sample_id
   groupacv estimate runs.csv --plan plan.json --json
 """
@@ -58,8 +70,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_statistic(parser)
     add("--level", type=_level, default=0.95, metavar="P", help="of the interval (default: 0.95)")
     add("--costs", nargs="+", metavar="COST", help="as for plan, to report what the runs cost")
-    add("--only-output", type=int, metavar="K", help="use output K alone, counting from 0")
+    add_only_output(add)
+    add(
+        "--mesh-sizes",
+        nargs="+",
+        metavar="SIZE",
+        help="the models' mesh sizes or time steps, given like costs: estimate their means' limit",
+    )
     add_json(parser)
+    add = parser.add_argument_group(
+        "rows that were not drawn one by one at random", "These need one table of all the rows."
+    ).add_argument
+    add(
+        "--chances",
+        nargs="+",
+        metavar="COLUMN",
+        help="the chance with which the high-fidelity model was run on each row; or a column for "
+        "each model, in the models' order or as MODEL=COLUMN",
+    )
+    add("--cluster-by", metavar="COLUMN", help="rows with one label may depend on each other")
+    add("--finite", action="store_true", help="the rows are the whole population")
     known = parser.add_argument_group(
         "known moments",
         "Take how the models are correlated from a file, instead of from the runs.\n"
@@ -83,7 +113,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _of_study(args: argparse.Namespace, path: str) -> tuple[Estimate, Sequence[str], list[str]]:
     """From a study file, or from a store, whatever made it."""
-    allowed = {"runs", "run", "level", "json", "statistic", "costs", *OPTIONS}
+    allowed = {"runs", "run", "level", "json", "statistics", "costs"}
     others = [
         x
         for x, value in vars(args).items()
@@ -98,37 +128,45 @@ def _of_study(args: argparse.Namespace, path: str) -> tuple[Estimate, Sequence[s
             if not study.done:
                 waiting = runs_by_model(wanted_runs(file, study))
                 say("note", f"the study is not done; it waits for {waiting}")
-            if not (args.statistic or args.costs):
+            if not (args.statistics or args.costs):
                 with naming(path):
                     result = study.result()
-                return result, file.models, target_names(file.options["statistic"], file.outputs)
-        statistic = statistic if args.statistic else file.options["statistic"]
+                targets = target_names(file.options["statistic"], file.outputs, result.outputs)
+                return result, file.models, targets
+        statistic = statistic if args.statistics else file.options["statistic"]
         path, costs = file.options["store"], np.array(list(file.options["costs"].values()), float)
     stored = StoredRuns(path)
     names = stored.names or [f"model_{i}" for i in range(stored.models)]
     models = Models(names=tuple(names), order=(*range(len(names)),), costs=costs)
     costs = read_costs(args.costs, models) if args.costs or costs is not None else None
     with naming(path), naming_models(names):
-        return stored.estimate(statistic, costs), names, target_names(statistic, stored.outputs)
+        result = stored.estimate(statistic, costs)
+    return result, names, target_names(statistic, stored.outputs, result.outputs)
 
 
 def _of_tables(args: argparse.Namespace) -> tuple[Estimate, Sequence[str], list[str]]:
+    if args.mesh_sizes:
+        return of_levels(args)
     statistic, models = _known_moments(args) or (chosen_statistic(args), None)
-    runs = read_runs(args, models.names[0] if models and args.plan else None)
+    planned = models.names[0] if models and args.plan else None
+    runs = read_runs(args, planned=planned, aside=columns_aside(args), all_rows=args.finite)
     report(runs)
-    names, values = runs.names, runs.values.reshape(*runs.values.shape[:2], -1)
-    if args.only_output is not None and values.shape[2] > 1:
-        values = values[..., [one_output(args.only_output, values.shape[2])]]
+    names, used = runs.names, Values(runs.values[..., None], outputs=runs.output_names)
+    # A run sheet has only the output that its plan was for.
+    used = outputs_in_use(args, runs) if runs.values.ndim > 2 else used
     if models is None:
-        models = runs
+        models, values = runs, used.values
+        statistic = read_definition(statistic).named(used.outputs)
     else:
         with naming(", ".join(args.runs)):
+            used = used.with_outputs(statistic._output_names)
+            values = used.values
             values = align(values, names, models.names, args.plan or args.covariance, fixed=True)
         names = names if made_up(models.names) and not made_up(names) else models.names
     priced = args.costs is not None or models.costs is not None
     costs = read_costs(args.costs, models) if priced else None
     with naming(", ".join(args.runs)), naming_models(names):
-        result = combine(values, statistic, costs)
+        result = combine_rows(values, statistic, costs, args, runs)
 
     if args.plan:
         say(
@@ -136,7 +174,7 @@ def _of_tables(args: argparse.Namespace) -> tuple[Estimate, Sequence[str], list[
             "the interval takes the plan's moments as exact, and is too narrow if they came from "
             "a small pilot; then give the pilot with the runs, in place of --plan",
         )
-    return result, names, target_names(statistic, values.shape[2])
+    return result, names, target_names(statistic, values.shape[2], used.outputs)
 
 
 def _known_moments(args: argparse.Namespace) -> tuple[Any, Models] | None:
@@ -153,10 +191,10 @@ def _known_moments(args: argparse.Namespace) -> tuple[Any, Models] | None:
     with naming(args.plan):
         planned = read_definition(statistic)
     asked = read_definition(chosen_statistic(args))
-    if args.statistic and asked.identity != planned.identity:
+    if args.statistics and asked.identity != planned.identity:
         raise ValueError(
-            f"{args.plan}: the plan is not for --statistic {args.statistic} with these options, "
-            f"but for the {planned.names()[0]}; leave them out"
+            f"{args.plan}: the plan is not for {' '.join(statistic_words(args))}, but for the "
+            f"{planned.names()[0]}{' and more' * (planned.targets > 1)}; leave those options out"
         )
     names = names or tuple(f"model_{i}" for i in range(len(costs)))
     return statistic, Models(names=names, order=(*range(len(names)),), costs=costs)
@@ -177,6 +215,8 @@ def _document(
         "models": names,
         "evaluations": result.evaluations,
         "cost": result.cost,
+        "bias": None if result.bias is None else flat(result.bias),
+        "notes": result._remarks(),
     }
 
 
@@ -192,4 +232,6 @@ def _report(result: Estimate, names: Sequence[str], targets: list[str], level: f
     header = (names[0], "estimate", "standard error", f"{100 * level:g}% interval")
     runs = [(name, f"{n:,}") for name, n in zip(names, result.evaluations, strict=True)]
     cost = [] if result.cost is None else ["", f"The runs cost {result.cost:.6g}."]
-    return [*table(header, rows), "", *table(("model", "runs"), runs), *cost]
+    notes = [f"{note[0].upper()}{note[1:]}." for note in result._remarks()]
+    notes = ["", *notes] if notes else []
+    return [*table(header, rows), "", *table(("model", "runs"), runs), *cost, *notes]

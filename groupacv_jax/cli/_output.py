@@ -107,6 +107,6 @@ def while_compiling() -> None:
         say("note", "working; the first time for this many models includes compiling")
 
 
-def target_names(statistic: Any, outputs: int) -> list[str]:
-    """What each target is, in the order of the results."""
-    return read_definition(statistic).for_outputs(default_shape(outputs)).names()
+def target_names(statistic: Any, outputs: int, names: tuple[str, ...] | None = None) -> list[str]:
+    """What each target is, in the order of the results. The outputs may have `names`."""
+    return read_definition(statistic).for_outputs(default_shape(outputs)).named(names).names()

@@ -1,6 +1,7 @@
 """`groupacv plan`."""
 
 import argparse
+import dataclasses
 import os
 import shlex
 from collections.abc import Callable
@@ -17,9 +18,16 @@ from .._estimators.groups import MOST_MODELS_FOR_ALL_GROUPS, all_groups
 from .._files.plans import is_saved_plan, write_plan
 from .._files.run_sheet import is_unfilled_run_sheet, write_run_sheet
 from .._search import search
-from .._statistics.named import OPTIONS
-from ._arguments import add_algorithm, add_json, add_reading, count
-from ._output import check_destination, naming_models, print_json, say, while_compiling
+from .._study.relative import without_sacrifice
+from ._arguments import add_algorithm, add_json, add_reading, count, statistic_words
+from ._output import (
+    check_destination,
+    naming_models,
+    print_json,
+    say,
+    target_names,
+    while_compiling,
+)
 from ._problem import Problem, add_problem, read_problem
 from ._top_up import describe_top_up, new_runs, plan_top_up
 
@@ -86,7 +94,7 @@ def run(args: argparse.Namespace) -> None:
     if args.run_sheet:
         rows = [(block.size, block.models) for block in blocks]
         first = problem.runs.next_sample if args.top_up and problem.runs else 1
-        outputs = problem.statistic.outputs
+        outputs = problem.statistic._output_names or problem.statistic.outputs
         total = write_run_sheet(args.run_sheet, rows, problem.names, outputs, first)
         if total >= _SPREADSHEET_ROWS:
             say("warning", f"{args.run_sheet} has more rows than a spreadsheet program can hold")
@@ -110,6 +118,14 @@ def run(args: argparse.Namespace) -> None:
 def _solve(problem: Problem, args: argparse.Namespace) -> tuple[Plan, np.ndarray | int]:
     """The plan, and those of its counts that have been run already."""
     statistic, costs = problem.statistic, problem.costs
+    if problem.weights is not None and not args.top_up:
+
+        def solve(weights: np.ndarray) -> Plan:
+            request = problem.request | {"target_weights": weights}
+            return _solve(dataclasses.replace(problem, request=request), args)[0]
+
+        is_sum = args.objective == "trace"
+        return without_sacrifice(solve, problem.weights) if is_sum else solve(problem.weights), 0
     if args.algorithm != "mlblue":
         plan = search(
             statistic,
@@ -174,16 +190,14 @@ def _estimate_arguments(args: argparse.Namespace) -> str:
             if (value := getattr(args, option)) is not None:
                 words.append(f"--{option}" if value else f"--no-{option}")
         words += [f"--{option}" for option in ("stack", "nearest") if getattr(args, option)]
-    words += ["--statistic", args.statistic] if args.statistic else []
-    for option in OPTIONS:
-        words += [f"--{option}={point!r}" for point in getattr(args, option) or ()]
-    return shlex.join(words)
+    return shlex.join(words + statistic_words(args))
 
 
 def _document(plan: Plan, problem: Problem, blocks: list[Block]) -> dict[str, Any]:
     parents = getattr(plan.estimator, "parents", None)
     return {
         "models": problem.names,
+        "targets": target_names(problem.statistic, problem.statistic.outputs),
         "groups": plan.estimator.groups,
         "counts": plan.counts,
         "evaluations": plan.evaluations,

@@ -13,18 +13,25 @@ from jaxtyping import Float
 from .._core.errors import naming
 from .._files.covariances import read_covariances
 from .._files.tables import read_table
+from .._statistics.argument import read_definition
 from .._statistics.mean import Mean
-from .._tables.names import find
+from .._statistics.pilot import labelled
+from .._study.relative import relative_weights
+from .._tables.aside import refuse_chosen_rows
+from .._tables.names import find, matches
 from .._tables.sense import doubt_of_costs
 from .._tables.table import Models, Table
+from .._tables.values import Values
 from ._arguments import (
     add_nearest,
+    add_only_output,
     add_statistic,
     bound,
     chosen_statistic,
     number,
     positive,
     reading,
+    statistic_words,
 )
 from ._output import naming_models, report, say, target_names
 
@@ -43,6 +50,15 @@ class Problem:
     runs: Table | None
     #: Their values, (samples, models, outputs), with only the outputs in use.
     values: np.ndarray | None
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Those for a list of statistics, unless the request says what each target is worth."""
+        request = self.request
+        asked = request["budget"] is None or request["target_weights"] is not None
+        return (
+            None if asked or request["objective"] == "logdet" else relative_weights(self.statistic)
+        )
 
     def legend(self) -> str:
         """What the numbers of the models stand for, and the order of the targets."""
@@ -124,7 +140,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         help="minimise the sum of the variances (the default), the largest, or the log determinant",
     )
     add("--target-weights", type=number, nargs="+", metavar="W", help="a weight for each variance")
-    add("--only-output", type=int, metavar="K", help="use output K alone, counting from 0")
+    add_only_output(add)
 
 
 def read_problem(args: argparse.Namespace) -> Problem:
@@ -166,23 +182,38 @@ def _from_runs(args: argparse.Namespace) -> tuple[Any, Table, np.ndarray]:
         if square and np.allclose(values[..., 0], values[..., 0].T, equal_nan=True):
             raise ValueError("it is symmetric, like a covariance matrix; give it to --covariance")
         report(table)
-        if args.only_output is not None:
-            values = values[..., [one_output(args.only_output, values.shape[2])]]
-        return statistic.from_pilot(values), table, values
+        refuse_chosen_rows(table.aside)
+        used = outputs_in_use(args, table)
+        statistic = read_definition(statistic) if isinstance(statistic, list) else statistic
+        return (
+            labelled(statistic.from_pilot(used.values), None, (), used.outputs),
+            table,
+            used.values,
+        )
 
 
-def read_runs(args: argparse.Namespace, planned: str | None = None) -> Table:
+def outputs_in_use(args: argparse.Namespace, table: Table) -> Values:
+    """The runs, (samples, models, outputs), with the names of the outputs."""
+    values, names = table.values.reshape(*table.values.shape[:2], -1), table.output_names
+    if args.only_output is None:
+        return Values(values, outputs=names)
+    k = one_output(args.only_output, values.shape[2], names)
+    return Values(values[..., [k]], outputs=names and (names[k],))
+
+
+def read_runs(args: argparse.Namespace, **options: Any) -> Table:
+    """The `options` are further fields of `Reading`."""
     if args.nearest and not args.covariance:
         raise ValueError("--nearest is only for --covariance; runs always give a valid covariance")
-    return read_table(args.runs, dataclasses.replace(reading(args), planned=planned))
+    return read_table(args.runs, dataclasses.replace(reading(args), **options))
 
 
 def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models]:
     """The statistic in `--covariance`, and its models."""
     if chosen_statistic(args) is not Mean:
         raise ValueError(
-            f"--statistic {args.statistic} needs fourth moments or more, which --covariance does "
-            "not give; use a pilot table"
+            f"{' '.join(statistic_words(args))} needs fourth moments or more, which --covariance "
+            "does not give; use a pilot table"
         )
     found = read_covariances(args.covariance, reading(args))
     report(found)
@@ -196,10 +227,15 @@ def from_covariances(args: argparse.Namespace) -> tuple[Mean, Models]:
         return make(matrices if len(matrices) > 1 else matrices[0], outputs), found
 
 
-def one_output(index: int, outputs: int) -> int:
-    if not 0 <= index < outputs:
-        raise ValueError(f"--only-output {index}: its outputs are numbered 0 to {outputs - 1}")
-    return index
+def one_output(given: str, outputs: int, names: Sequence[str] | None = None) -> int:
+    if names and (found := matches(names, given)):
+        return found[0]
+    if not (given.isdecimal() and int(given) < outputs):
+        named = f", and named {', '.join(names)}" if names else ""
+        raise ValueError(
+            f"--only-output {given}: its outputs are numbered 0 to {outputs - 1}{named}"
+        )
+    return int(given)
 
 
 def _number(text: str, option: str) -> float:
@@ -221,35 +257,48 @@ def _by_name(entries: Sequence[str], names: list[str], argument: str) -> dict[in
     return values
 
 
+def in_order(given: Sequence[str], models: Models, argument: str) -> Float[np.ndarray, " models"]:
+    """An option's number for each model, the high-fidelity one first. NaN for any not named."""
+    names, option = list(models.names), f"--{argument.replace('_', '-')}"
+    what, listed = option.rpartition("-")[2], _listed(models)
+    if any("=" in entry for entry in given):
+        named, numbers = _by_name(given, names, argument), np.full(len(names), np.nan)
+        numbers[list(named)] = list(named.values())
+        return numbers
+    texts = given[0].split(",") if len(given) == 1 else [x.removesuffix(",") for x in given]
+    values = [_number(text, option) for text in texts]
+    if len(values) != len(names):
+        raise ValueError(
+            f"{option} gives {len(values)} {what} for {len(names)} models ({listed}); give one "
+            "for each, or choose the columns with --models"
+        )
+    if models.unordered:
+        say(
+            "warning",
+            f"the file gives its models no order, so {option} was taken to be for {listed}; "
+            f"give each as NAME={what[:-1].upper()}, or the order with --models",
+        )
+    return np.array(values)[list(models.order)]
+
+
+def _listed(models: Models) -> str:
+    return ", ".join(models.names[i] for i in np.argsort(models.order))
+
+
 def read_costs(given: Sequence[str] | None, models: Models) -> Float[np.ndarray, " models"]:
     """The costs with the high-fidelity model's first, from `--costs` or else from the file."""
     names = list(models.names)
-    listed = ", ".join(names[i] for i in np.argsort(models.order))
     if given is None:
         if models.costs is None:
-            raise ValueError(f"give --costs, with the cost of one run of each of: {listed}")
+            raise ValueError(
+                f"give --costs, with the cost of one run of each of: {_listed(models)}"
+            )
         costs = models.costs
-    elif any("=" in entry for entry in given):
-        named = _by_name(given, names, "costs")
-        costs = np.full(len(names), np.nan) if models.costs is None else models.costs.copy()
-        costs[list(named)] = list(named.values())
+    else:
+        costs = in_order(given, models, "costs")
+        costs = costs if models.costs is None else np.where(np.isnan(costs), models.costs, costs)
         if np.isnan(costs).any():
             raise ValueError(f"--costs has no cost for {names[np.isnan(costs).argmax()]}")
-    else:
-        texts = given[0].split(",") if len(given) == 1 else [x.removesuffix(",") for x in given]
-        values = [_number(text, "--costs") for text in texts]
-        if len(values) != len(names):
-            raise ValueError(
-                f"--costs gives {len(values)} costs for {len(names)} models ({listed}); give one "
-                "for each, or choose the columns with --models"
-            )
-        costs = np.array(values)[list(models.order)]
-        if models.unordered:
-            say(
-                "warning",
-                f"the file gives its models no order, so --costs was taken to be for {listed}; "
-                "give each as NAME=COST, or the order with --models",
-            )
     if (bad := ~(np.isfinite(costs) & (costs > 0))).any():
         model = bad.argmax()
         raise ValueError(

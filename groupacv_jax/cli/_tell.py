@@ -35,12 +35,16 @@ def run(args: argparse.Namespace) -> None:
         runs = []
         for path in args.sheets:
             with naming(path):
-                sheet = read_study_sheet(path, file.inputs.names or (), file.models, file.outputs)
+                sheet = read_study_sheet(path, file.inputs.names or (), file.models, file.columns)
                 _check_inputs(sheet, study)
             runs += sheet.runs
         by_model = [[run[1:] for run in runs if run[0] == name] for name in file.models]
         entries = [
-            (name, np.concatenate([x for x, _ in own]), np.concatenate([y for _, y in own]))
+            (
+                name,
+                np.concatenate([x for x, _ in own]),
+                file.told(np.concatenate([y for _, y in own])),
+            )
             for name, own in zip(file.models, by_model, strict=True)
             if own
         ]

@@ -179,7 +179,7 @@ def test_version_1_stays_readable():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 4', "version 4, .* upgrade"),
+        ('"version": 1', '"version": 5', "version 5, .* upgrade"),
         ("groupacv-plan", "other", "not a saved plan"),
         ('"MLBLUE"', '"os.system"', "damaged"),
         ('"ok"', '"fine"', "damaged"),
