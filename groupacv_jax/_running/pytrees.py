@@ -19,6 +19,8 @@ class Outputs(NamedTuple):
 
     structure: Any
     leaves: tuple[tuple[int, ...], ...]
+    #: Where each output of the plan lies among the leaves' numbers, unless they are in its order.
+    order: tuple[int, ...] | None = None
 
     @property
     def is_array(self) -> bool:
@@ -45,6 +47,7 @@ class Outputs(NamedTuple):
     def split(self, array: Any) -> Any:
         """The pytree, from an array whose last axes have this `shape`."""
         array = array if self.shape else array[..., None]
+        array = array if self.order is None else array[..., np.argsort(self.order)]
         ends = np.cumsum([math.prod(shape) for shape in self.leaves]).tolist()
         return self.structure.unflatten(
             array[..., end - math.prod(shape) : end].reshape((*array.shape[:-1], *shape))
@@ -77,7 +80,10 @@ class _PytreeEstimate(Estimate):
 
 def as_pytrees(flat: Estimate, outputs: Outputs, definition: AbstractDefinition) -> Estimate:
     """The estimate in the models' own structure, if it has a value for each of their outputs."""
-    if outputs.is_array or not (definition.pointwise or definition.shape == () == outputs.shape):
+    # A list of statistics whose shapes differ is one flat vector.
+    whole = definition.shape[len(definition.shape) - len(outputs.shape) :] == outputs.shape
+    each = (definition.pointwise and whole) or definition.shape == () == outputs.shape
+    if outputs.is_array or not each:
         return flat
     fields = {field.name: getattr(flat, field.name) for field in dataclasses.fields(flat)}
     for name in ("value", "standard_error", "degrees_of_freedom"):

@@ -21,7 +21,7 @@ from .._core.inputs import Numbers, float_type, is_traced, read_integer
 from .._estimators.base import AbstractSampled, sample_blocks
 from .._estimators.weights import or_nan
 from .._inference.doubts import of_fit
-from .._inference.errors import Fit
+from .._inference.errors import MOST_COVARYING, Fit
 from .._inference.fixed import Share, is_shared, weighing_of
 from .._inference.result import Estimate, to_estimate
 from .._inference.traced import Origin, Sums, sums_of, traced_fit
@@ -117,6 +117,10 @@ def run_plan(
             "Mean.from_pilot(values, shared=True)."
         )
     definition = definition.for_outputs(traced.shape)
+    if held._output_names is not None:
+        traced.put_in_order(held._output_names)
+    elif definition.targets <= MOST_COVARYING:
+        definition = definition.named(traced.outputs.names)
     if most is None:
         cells = traced.input_size + len(used) * max(definition.outputs, definition.targets)
         most = min(max(_BATCH_CELLS // cells, 1), SIZES[-1])

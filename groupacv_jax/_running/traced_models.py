@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._sampling.streams import Sampler
+from .._tables.outputs import OutputNames
 from .adapters import NamedModels, PerSample
 from .pytrees import Outputs
 
@@ -47,6 +49,13 @@ class TracedModels:
         #: The numbers in one input.
         self.input_size = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(inputs))
 
+    def put_in_order(self, planned: tuple[str, ...]) -> None:
+        """Give named outputs in the plan's order, and not in that to which JAX sorts a dict."""
+        own = self.outputs.names
+        if own is not None and own != planned:
+            places = OutputNames(own, headings=True).places(planned, self._label(0), "the plan")
+            self.outputs = self.outputs._replace(order=tuple(places.tolist()))
+
     def run(
         self, models: tuple[int, ...], key: PRNGKeyArray, size: int
     ) -> dict[int, Float[Array, "samples outputs"]]:
@@ -72,7 +81,8 @@ class TracedModels:
         for leaf, shape in zip(leaves, self.outputs.leaves, strict=True):
             if size > 1 or leaf.size != math.prod(shape):
                 self._check_values(model, leaf, size)
-        return jnp.concatenate([leaf.astype(float).reshape(size, -1) for leaf in leaves], axis=1)
+        table = jnp.concatenate([leaf.astype(float).reshape(size, -1) for leaf in leaves], axis=1)
+        return table if self.outputs.order is None else table[:, np.array(self.outputs.order)]
 
     def _label(self, model: int) -> str:
         return f"models[{self._named.shown[model]}]"

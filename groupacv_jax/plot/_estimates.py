@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.inputs import Numbers, read_numbers
 from .._inference.result import Estimate
+from .._tables.outputs import listed
 from ._canvas import BLUE, RED, axes
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def distribution(
     thresholds: Numbers,
     *,
     level: float = 0.95,
-    output: int | None = None,
+    output: int | str | None = None,
     log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
@@ -34,7 +35,7 @@ def distribution(
         result: An estimate of `Probability(below=thresholds)` or `Probability(above=thresholds)`.
         thresholds: Those thresholds.
         level: The level of the intervals.
-        output: Which output to draw, if there are several.
+        output: Which output to draw, by its number or its name, if there are several.
         log: Whether the probabilities' axis is logarithmic, which shows a tail better.
         ax: Where to draw; by default a new figure.
 
@@ -54,20 +55,23 @@ def distribution(
     value, low, high = _numbers(result, level, 1, output, "Probability at an array of thresholds")
     t = np.asarray(read_numbers("thresholds", thresholds, float))
     name = result.targets[0] if result.targets else "probability"
-    if t.shape != value.shape or not name.startswith("probability"):
+    kinds = {target.partition(" ")[0] for target in result.targets or [name]}
+    if t.shape != value.shape or kinds != {"probability"}:
         raise ValueError(
             f"`result` must be of a Probability at these {t.size} thresholds, but it has "
             f"{len(value)} values, of which the first is the {name}."
         )
     order = np.argsort(t)
     t, value, low, high = t[order], value[order], low[order], high[order]
-    above = "above" in name if result.targets else value[0] > value[-1]
+    above = name.startswith("probability above") if result.targets else value[0] > value[-1]
 
     ax = axes(ax)
     ax.fill_between(t, low, high, color=BLUE, alpha=0.2, lw=0, label=f"{100 * level:g}% intervals")
     shown = np.where(value > 0, value, np.nan) if log else value
     ax.plot(t, shown, color=BLUE, lw=1.5, label="Estimate")
-    ax.set(xlabel="Threshold t", ylabel=f"P(output {'>' if above else '≤'} t)")
+    own = result.outputs or ()
+    label = own[_place(result, output, len(own))] if own else "output"
+    ax.set(xlabel="Threshold t", ylabel=f"P({label} {'>' if above else '≤'} t)")
     ax.margins(x=0)
     if log:
         ax.set_yscale("log")
@@ -84,7 +88,7 @@ def sobol_indices(
     *,
     names: Sequence[str] | None = None,
     level: float = 0.95,
-    output: int | None = None,
+    output: int | str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """First-order and total Sobol indices with their intervals, the most important input first.
@@ -93,7 +97,7 @@ def sobol_indices(
         result: From `sobol_indices`.
         names: A name for each input; by default those in `result`.
         level: The level of the intervals.
-        output: Which output to draw, if there are several.
+        output: Which output to draw, by its number or its name, if there are several.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -138,13 +142,25 @@ def sobol_indices(
     return ax
 
 
-def _numbers(result: Any, level: float, ndim: int, output: int | None, source: str) -> np.ndarray:
+def _numbers(
+    result: Any, level: float, ndim: int, output: int | str | None, source: str
+) -> np.ndarray:
     """One output's values, which have `ndim` axes, and their intervals' lower and upper ends."""
     if not isinstance(result, Estimate) or np.ndim(result.value) < ndim:
         raise ValueError(f"`result` must be an Estimate from {source}, but is {result!r:.60}.")
     numbers = np.array([result.value, *result.interval(level)])
     numbers = numbers.reshape(*numbers.shape[: ndim + 1], -1)
     outputs = numbers.shape[-1]
+    return numbers[..., _place(result, output, outputs)]
+
+
+def _place(result: Estimate, output: int | str | None, outputs: int) -> int:
+    names = result.outputs or ()
+    if isinstance(output, str) and output in names and len(names) == outputs:
+        return names.index(output)
     if output not in range(outputs) and (output is not None or outputs > 1):
-        raise ValueError(f"`output` must pick one from 0 to {outputs - 1}, but is {output!r}.")
-    return numbers[..., int(output or 0)]
+        named = f", or one of {listed(names)}" if names else ""
+        raise ValueError(
+            f"`output` must pick one from 0 to {outputs - 1}{named}, but is {output!r}."
+        )
+    return int(output or 0)

@@ -30,7 +30,8 @@ def field(
     Args:
         result: An estimate whose value is an array.
         x: The position of each point; by default its number.
-        index: Picks a line if the value has several axes, such as `np.s_[:, 10]`.
+        index: Picks a line if the value has several axes, such as `np.s_[:, 10]`. Or the name
+            under which the models return the field in a dict.
         level: The level of the intervals.
         label: The line's name in the legend.
         ax: Where to draw; by default a new figure.
@@ -49,14 +50,20 @@ def field(
     """
     if not isinstance(result, Estimate):
         raise ValueError(f"`result` must be an Estimate, but is {result!r:.60}.")
+    name = index if isinstance(index, str) else None
+    if name is not None:
+        index = ..., np.flatnonzero([x.startswith(f"{name}[") for x in result.outputs or ()])
+        if not index[1].size:
+            raise ValueError(f"`index` is {name!r}, but the models return no field of that name.")
     try:
         value, low, high = (np.asarray(y)[index] for y in (result.value, *result.interval(level)))
     except IndexError:
         value = low = high = np.zeros(())
     if value.ndim != 1:
         raise ValueError(
-            f"`result` has shape {np.shape(result.value)}, of which `index` {index!r:.40} does not "
-            "pick one line. Give a field, and for several axes an index such as np.s_[:, 0]."
+            f"`result` has shape {np.shape(result.value)}, of which `index` {name or index!r:.40} "
+            "does not pick one line. Give a field, and for several axes an index such as "
+            "np.s_[:, 0]."
         )
     points = np.arange(len(value)) if x is None else np.asarray(read_numbers("x", x, float))
     if points.shape != value.shape:
@@ -68,7 +75,7 @@ def field(
     style = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
     band = f"{100 * level:g}% intervals"
     ax.fill_between(points[order], low[order], high[order], label=band, **style)
-    ax.set(xlabel="Point" if x is None else "Position", ylabel="Value")
+    ax.set(xlabel="Point" if x is None else "Position", ylabel=name or "Value")
     ax.margins(x=0)
     ax.grid(alpha=0.3)
     ax.legend(fontsize=9)

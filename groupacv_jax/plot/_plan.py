@@ -26,7 +26,7 @@ def plan(plan: Plan, *, names: Sequence[str] | None = None, ax: Axes | None = No
 
     Args:
         plan: One plan, from `allocate` or `search`.
-        names: One per model; by default their indices.
+        names: One per model; by default those that the plan has, or else their indices.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -42,7 +42,8 @@ def plan(plan: Plan, *, names: Sequence[str] | None = None, ax: Axes | None = No
     """
     check_plan(plan, "plan")
     costs, runs = np.asarray(plan.estimator.costs), np.asarray(plan.evaluations, dtype=float)
-    labels = model_names(names, len(costs))
+    own = plan.estimator.statistic._names if isinstance(plan.estimator, AbstractSampled) else None
+    labels = model_names(own if names is None else names, len(costs))
     rows = _rows(plan)
     slant = 0.05 * max(map(len, labels))
     ax = axes(ax, max(3.8, 2.0 + 0.62 * len(costs)), 2.3 + slant + 0.3 * len(rows))

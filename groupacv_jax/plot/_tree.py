@@ -27,7 +27,7 @@ def recursion_tree(
     Args:
         tree: A `GMF`, `GRD` or `GIS` estimator, its `parents`, or a plan for one. A plan adds each
             model's runs, and lists the models that it leaves out.
-        names: One per model; by default their indices.
+        names: One per model; by default those that its statistic has, or else their indices.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -46,7 +46,8 @@ def recursion_tree(
         check_plan(tree, "tree")
         runs, tree = np.asarray(tree.evaluations), tree.estimator
     parents = _parents(tree)
-    labels = model_names(names, len(parents) + 1)
+    own = getattr(getattr(tree, "statistic", None), "_names", None)
+    labels = model_names(own if names is None else names, len(parents) + 1)
     places = _layout(parents, runs)
     left_out = [label for model, label in enumerate(labels) if model not in places]
     if runs is not None:
