@@ -32,7 +32,7 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def html_lines(lines: Iterable[str]) -> str:
-    return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+    return f"<p>{'<br/>'.join(map(html.escape, lines))}</p>"
 
 
 def sacrificed(

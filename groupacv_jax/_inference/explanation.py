@@ -26,6 +26,7 @@ from .._statistics.regression import diagonal
 from .._statistics.tally import places
 from .display import html_lines, html_table
 from .record import Record
+from .surrogates import _MOST_TRAINING
 
 Targets = Float[np.ndarray, " targets"]
 Counts = Float[np.ndarray, " groups"]
@@ -236,7 +237,8 @@ def _of_groups(
 
     others = "if the others shared its cost" if analysis.plans else "if its runs were left out"
     legend = [f"A model's loss is how many times more variance there would be {others}."]
-    learnt = record.left is not record.plain
+    learnt, shares = record.left is not record.plain, analysis.error_shares(first)
+    doubled_runs = doubled @ analysis.members
     if learnt or np.any(record.shares_left < 1):
         own = record.plain.covariances(**options)
         gains = _ratio(plain / alone, analysis.least_variance(own, spent))
@@ -246,9 +248,9 @@ def _of_groups(
         )
         if learnt:
             left = analysis.variance(record.left.covariances(**options), counts)
-            fall *= _learning(_ratio(left, analysis.variance(own, counts)), runs[0])
-    shares = analysis.error_shares(first)
-    return _Findings(plain, shares, losses, doubled @ analysis.members, fall, legend)
+            factors = _learning(_ratio(left, analysis.variance(own, counts)), runs, doubled_runs)
+            fall *= 1 - np.nansum(shares * (1 - factors), axis=0)
+    return _Findings(plain, shares, losses, doubled_runs, fall, legend)
 
 
 def _shares_later(record: Record, runs: np.ndarray) -> Float[np.ndarray, " models"]:
@@ -257,6 +259,13 @@ def _shares_later(record: Record, runs: np.ndarray) -> Float[np.ndarray, " model
     return record.shares_left * 2 ** np.maximum(rates, -1)
 
 
-def _learning(left: Targets, runs: float) -> Targets:
-    """Likewise, the factor by which twice the runs lower the share that surrogates have `left`."""
-    return 2 ** np.clip(np.log(np.nan_to_num(left, nan=1).clip(1e-300)) / np.log(runs), -1, 0)
+def _learning(
+    left: Targets, runs: np.ndarray, later: np.ndarray
+) -> Float[np.ndarray, "models targets"]:
+    """Likewise, the factor on each model's error by the share that surrogates have `left`.
+
+    A surrogate stops improving once it has all the samples that it can be fitted to.
+    """
+    now, then = (np.clip(x, 2, _MOST_TRAINING)[:, None] for x in (runs, later))
+    rates = np.log(np.nan_to_num(left, nan=1).clip(1e-300, 1)) / np.log(now)
+    return (then / now) ** np.maximum(rates, -1)

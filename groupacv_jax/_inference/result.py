@@ -223,13 +223,18 @@ class Estimate:
         fit, shape, names, jacobian = delta_method(
             function, value, np.asarray(covariance), freedom, self._flat_asymmetry, names
         )
-        bias = None if self.bias is None else np.abs(jacobian) @ np.ravel(self.bias + 0 * value)
+        bias = None
+        if self.bias is not None:
+            # An infinite bias counts only where its target is used.
+            each = np.where(jacobian != 0, np.ravel(self.bias + 0 * value), 0)
+            bias = np.sum(np.abs(jacobian) * each, axis=1).reshape(shape)[()]
         return dataclasses.replace(
             self,
             **_numbers(fit, shape),
             targets=names,
             reached=None,
-            bias=None if bias is None else bias.reshape(shape)[()],
+            bias=bias,
+            convergence=None,
             _derived=True,
         )
 
@@ -259,7 +264,11 @@ class Estimate:
         targets = record.left.targets
         models = self.models or [str(model) for model in range(record.left.models)]
         variance = np.ravel(self.standard_error)[targets] ** 2
-        return explained(record, variance, self.cost, self._names(targets), models)
+        found = explained(record, variance, self.cost, self._names(targets), models)
+        if self.bias is None:
+            return found
+        note = "This leaves the bias out, and its shares and plans are for the finest level's mean."
+        return dataclasses.replace(found, _legend=(*found._legend, note))
 
     def runs(self) -> dict[str, Any]:
         """The runs that gave the value, in a form that `combine` and `runs=` take.
@@ -360,25 +369,29 @@ class Estimate:
         used = ["scrambled Sobol points"] * (self.design == "sobol")
         if used := used + ["surrogates learnt from the inputs"] * self.surrogate:
             lines.append(f"used {' and '.join(used)}")
-        lines += [*self._notes, *self._sacrifices()]
+        lines += self._remarks()
         if self.failures is not None and self.failures.any():
             lines.append(f"failed and skipped: {self._by_model(self.failures)}")
         if self.reached is not None:
             lines.append(f"the target accuracy was {'' if self.reached else 'not '}reached")
         return lines
 
-    def _sacrifices(self) -> list[str]:
-        """A line about the targets that the plan left worse off than plain Monte Carlo would."""
+    def _remarks(self) -> list[str]:
+        """The `_notes`, and one on any targets that are worse off than with plain Monte Carlo."""
+        if self._derived and self.bias is not None:
+            own = f"this interval allows for a bias of up to {np.max(self.bias):.2g}"
+            return [*(f"before deriving: {note}" for note in self._notes), own]
         if self.plan is None or self.cost is None or np.ndim(self.cost) or self._derived:
-            return []
+            return [*self._notes]
         losses = sacrificed(self.plan, float(self.cost), np.ravel(self.standard_error) ** 2)
         if not losses.any():
-            return []
+            return [*self._notes]
         (name,), others = self._names([int(losses.argmax())]), int(np.count_nonzero(losses)) - 1
         return [
+            *self._notes,
             f"the {name}{f' (and {others:,} more)' * (others > 0)} has {losses.max():.2g} times "
             "the variance of plain Monte Carlo, since the plan serves other targets; with a budget "
-            "and a list, as in statistic=[Mean], it serves all alike"
+            "and a list, as in statistic=[Mean], it serves all alike",
         ]
 
     def _by_model(self, counts: Int[np.ndarray, " models"]) -> str:

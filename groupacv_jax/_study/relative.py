@@ -15,7 +15,7 @@ Weights = Float[np.ndarray, " targets"]
 
 #: A target may have this multiple of plain Monte Carlo's variance. Some slack is needed, or one
 #: target that no cheap model helps would forbid the few cheap runs that help all the others.
-_TOLERATED = 1.05
+_TOLERATED = 1.1
 #: The weight of a target beyond that is raised by this factor.
 _RAISE = 4.0
 #: That is done at most this often, since the runs that were paid for may rule it out.
