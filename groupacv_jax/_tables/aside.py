@@ -47,7 +47,8 @@ def without_design(values: Any) -> Any:
     if not (own := [name for name in names if isinstance(name, str) and names_design(name)]):
         return values
     refuse_chosen_rows(own)
-    return values.drop(columns=own) if is_frame else {x: values[x] for x in names if x not in own}
+    kept = [name for name in names if name not in own]
+    return values[kept] if is_frame else {name: values[name] for name in kept}
 
 
 def _cells(grid: Grid, place: int) -> np.ndarray:

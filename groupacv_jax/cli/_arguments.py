@@ -83,7 +83,7 @@ def chosen_statistic(args: argparse.Namespace) -> Any:
     An option goes with the last statistic before it that takes it, or else with the next. A
     statistic that is left without any shares those of the next one like it.
     """
-    asked = args.statistics or ()
+    asked: list[tuple[str, Any]] = args.statistics or []
     names = {i: name for i, (option, name) in enumerate(asked) if option == "statistic"}
     names = names or {-1: "mean"}
     points: dict[int, dict[str, list[float]]] = {i: {} for i in names}

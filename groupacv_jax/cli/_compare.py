@@ -34,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     problem = read_problem(args)
+    request = dict(problem.request)
+    if problem.weights is not None:
+        request["target_weights"] = problem.weights
     while_compiling()
     with naming_models(problem.names):
         comparison = compare(
@@ -41,8 +44,7 @@ def run(args: argparse.Namespace) -> None:
             problem.costs,
             algorithms=args.algorithms,
             select_models=args.select_models,
-            **problem.request
-            | ({} if problem.weights is None else {"target_weights": problem.weights}),
+            **request,
         )
     rows, wording = list(comparison), Options(problem.names)
     reasons = {name: why.render(wording) for name, why in comparison._messages().items()}

@@ -50,8 +50,9 @@ def field(
     """
     if not isinstance(result, Estimate):
         raise ValueError(f"`result` must be an Estimate, but is {result!r:.60}.")
-    name = index if isinstance(index, str) else None
-    if name is not None:
+    name = None
+    if isinstance(index, str):
+        name = index
         index = ..., np.flatnonzero([x.startswith(f"{name}[") for x in result.outputs or ()])
         if not index[1].size:
             raise ValueError(f"`index` is {name!r}, but the models return no field of that name.")
