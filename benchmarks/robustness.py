@@ -1,10 +1,11 @@
 """Whether cheap models that misbehave, or are many, can fool an interval or make it worse.
 
-    python benchmarks/robustness.py [--studies 400] [--only faults many] [--cases diverges]
+    python benchmarks/robustness.py [--studies 400] [--only faults many screened] [--cases diverges]
 
 "faults" gives how often each 95% interval held, warned, and missed without a warning. Beside the
 cases here it runs those of `shared/faults.py`, where that folder lies beside the project. "many"
 sets `combine` with 1 to 40 cheap models beside model 0 alone, the best one, and their average.
+"screened" sets a whole study with 29 cheap models beside one that is given only the best of them.
 """
 
 import argparse
@@ -207,16 +208,51 @@ def many(studies: int) -> None:
         )
 
 
+def screened_study(kind: str, alone: bool) -> Make:
+    """A budget of 40, and cheap models that cost 0.01. The good ones are in a random order."""
+    noise = 0.2 + 0.03 * np.arange(29) if kind == "good" else np.full(29, 0.6)
+    signal = float(kind != "useless")
+
+    def sampler(key: Any, n: int) -> np.ndarray:
+        return np.random.default_rng(np.asarray(jax.random.key_data(key))).normal(size=(n, 31))
+
+    def make(rng: np.random.Generator) -> gacv.Estimate:
+        key, order = int(rng.integers(2**31)), [0] if alone else rng.permutation(29)
+        cheap = [lambda z, j=j: signal * z[:, 30] + noise[j] * z[:, j] for j in order]
+        models, costs = [lambda z: z[:, 30] + 0.2 * z[:, 29], *cheap], [1] + [0.01] * len(cheap)
+        options: dict[str, Any] = {"budget": 40.0, "batch_size": 4096, "progress": False}
+        return gacv.estimate(models, sampler, costs=costs, key=key, **options)
+
+    return make
+
+
+def screened(studies: int, words: list[str]) -> None:
+    print("| cheap models | studies | held | warned | width / best alone | error² / best alone |")
+    print("|---" * 6 + "|")
+    for kind in ("good", "alike", "useless"):
+        if any(word in kind for word in words):
+            ours, best = (scores(screened_study(kind, x), 0.0, studies) for x in (False, True))
+            print(
+                f"| 29 {kind} | {studies} | {ours.held.mean():.1%} | {ours.warned.mean():.1%} "
+                f"| {np.median(ours.widths) / np.median(best.widths):.2f} "
+                f"| {ours.squared_error / best.squared_error:.2f} |",
+                flush=True,
+            )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=400, help="in each row")
-    parser.add_argument("--only", nargs="+", choices=["faults", "many"], default=["faults", "many"])
-    parser.add_argument("--cases", nargs="+", default=[""], help="words in the faults' names")
+    parts = ["faults", "many", "screened"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--cases", nargs="+", default=[""], help="words in the cases' names")
     arguments = parser.parse_args()
     if "faults" in arguments.only:
         faults(arguments.studies, arguments.cases)
     if "many" in arguments.only:
         many(arguments.studies)
+    if "screened" in arguments.only:
+        screened(arguments.studies, arguments.cases)
 
 
 if __name__ == "__main__":

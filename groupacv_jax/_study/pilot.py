@@ -13,6 +13,7 @@ from .._statistics.observed import Pattern
 from .._statistics.regression import SPARE_SAMPLES
 from .planner import Planner
 from .policy import SLACK, Situation
+from .shortlist import cheapest, shortlist
 
 #: The usual least size for a mean.
 _FOR_A_MEAN = 20
@@ -41,6 +42,17 @@ _CHEAP = 0.25
 _CHEAP_SAMPLES = 25
 #: The further ones take at most this share of the budget.
 _CHEAP_SAMPLES_SHARE = 0.09
+
+#: More cheap models than this are *screened*: a small pilot ranks them, and the best run on.
+_FEW = 6
+#: Screening takes at least this many samples, unless they would take `_SHARE` of the budget.
+_TO_SCREEN = 8
+#: It never takes fewer than this.
+_LEAST_TO_SCREEN = 4
+#: It takes more while its cheap models cost at most this share of the budget.
+_SCREENING_SHARE = 0.05
+#: The share for the cheap models of the shortlist, on the samples that follow.
+_SHORTLIST_SHARE = 0.02
 
 #: A stored pilot is enlarged only by this factor or more, since a round may take a day in a queue.
 _WORTH_A_ROUND = 1.5
@@ -77,6 +89,8 @@ class Pilot:
         ran, done = pilot_of(paid)
         if self.size is not None:
             return with_pilot(paid, s.models, max(self.size, done))
+        if screening := self._screening(s, paid):
+            return screening
         counts = self._default(s, paid, s.models)
         cheap = tuple(sorted({*ran, *_nearly_free(s.costs)}))
         if self._too_dear(s, paid, counts, cheap):
@@ -118,20 +132,26 @@ class Pilot:
         models, size = pilot_of(counts)
         if not (size and np.any(s.failures)):
             return
-        if (shared := _shared(s.evidence.sizes, models)) < least_pilot(len(models)):
+        shared, least = _shared(s.evidence.sizes, models), least_pilot(len(models))
+        if size < least:
+            # A screening compares each model with model 0 alone, and passes over those that fail.
+            shared, least = _shared(s.evidence.sizes, (0,)), least_pilot(1)
+        if shared < least:
             raise InputError(
                 "Too many runs failed: all models succeeded on only {shared} of the pilot's {size} "
                 "samples, and {least} are needed. The failures by model are {failures}. Mend the "
                 "models and make those runs again, or raise {pilot}.",
                 shared=shared,
                 size=size,
-                least=least_pilot(len(models)),
+                least=least,
                 failures=s.failures.tolist(),
             )
 
     def for_outputs(self, s: Situation) -> Counts | None:
-        """A larger pilot, if the outputs turn out to be several that could help each other."""
+        """More samples, for a shortlist of the models or for outputs that could help each other."""
         models, size = pilot_of(s.counts)
+        if self._screens(s, models):
+            return self._shortlisted(s)
         if self.size is not None or len(s.stage.rounds) > 1 or models != s.models:
             return None
         counts = self._default(s, s.counts, models, s.evidence.runs_to_join)
@@ -143,6 +163,8 @@ class Pilot:
         At best, the cheapest of them is as good as model 0 itself.
         """
         models, size = pilot_of(s.counts)
+        if self._screens(s, models):
+            return self._shortlisted(s)
         counts = self._default(s, s.counts, s.models, s.evidence.runs_to_join)
         counts = with_pilot(counts, s.models, max(pilot_of(counts)[1], size))
         if not _allowed(s, counts):
@@ -181,6 +203,55 @@ class Pilot:
             key=lambda n: request.least_cost(others + n * member, costs),
         )
         return min(size, done + beyond)
+
+    def _screens(self, s: Situation, models: Pattern) -> bool:
+        default = self.size is None and not s.free
+        return default and s.request.budget is not None and len(models) > 1 + _FEW
+
+    def _screening(self, s: Situation, paid: Counts) -> Counts | None:
+        """A pilot that only ranks many cheap models, since one that fitted them all is too dear.
+
+        The dearest are left out if even that would take more than `_CHEAP_SHARE` of the budget.
+        """
+        if not self._screens(s, s.models):
+            return None
+        budget, (ran, done) = s.request.budget, pilot_of(paid)
+        least = int(np.clip(_SHARE * budget / s.costs[0], _LEAST_TO_SCREEN, _TO_SCREEN))
+        models = tuple(sorted({*ran, *cheapest(s.costs, _CHEAP_SHARE * budget / least)}))
+        if not self._screens(s, models):
+            return None
+        size = min(self._wanted(s, len(models)), self.largest(s, paid, models))
+        if not self.later_runs:
+            size = min(size, _SCREENING_SHARE * budget / s.costs[list(models[1:])].sum())
+        size = max(int(size), least)
+        return with_pilot(paid, models, done if size < _WORTH_A_ROUND * done else size)
+
+    def _shortlisted(self, s: Situation) -> Counts | None:
+        """With the samples that a screening lacks of a whole pilot, for its best models alone."""
+        models, runs = pilot_of(s.counts)[0], _shared(s.evidence.sizes, (0,))
+        few = (0, *sorted(models[1:], key=lambda model: s.costs[model])[:_FEW])
+        wanted = min(self._wanted(s, len(models)), self.largest(s, s.counts, few))
+        if self.later_runs or wanted < _WORTH_A_ROUND * runs:
+            return None
+        tables = [table for x, _, table in s.evidence.tables() if x.models == models]
+        price = _SHORTLIST_SHARE * s.request.budget / (wanted - runs)
+        kept = shortlist(np.concatenate(tables), s.costs[list(models)], price)
+        best = Stream(tuple(np.compress(kept, models).tolist()))
+        more = int(min(wanted, self.largest(s, s.counts, best.models))) - runs
+        counts = s.counts | {best: s.counts.get(best, 0) + more}
+        return counts if more > 0 and _allowed(s, counts) else None
+
+    def _wanted(self, s: Situation, count: int, to_join: float = 0) -> float:
+        """A pilot's cost grows with its size and the loss from a poor plan falls with it.
+
+        So the best size grows as the square root of the budget.
+        """
+        usual = _FOR_A_MEAN if self.for_a_mean else _FOR_OTHERS
+        # However many models there are, a ridge regression has a use for only a few slopes.
+        least = max(usual, 3 * min(count, 1 + _FEW), to_join)
+        if s.request.target is not None:
+            return 2 * least
+        return max(least, 2 * math.sqrt(s.request.budget / s.costs.sum()))
 
     def _later(self, s: Situation) -> np.ndarray:
         return self.later_runs * (np.arange(len(s.costs)) == 0)
@@ -230,21 +301,13 @@ class Pilot:
         return beyond or (dear > _CHEAP_SHARE * budget and not s.request.target and not s.free)
 
     def _default(self, s: Situation, paid: Counts, models: Pattern, to_join: float = 0) -> Counts:
-        """A pilot's cost grows with its size and the loss from a poor plan falls with it.
-
-        So the best size grows as the square root of the budget.
-        """
+        """`to_join` are the samples from which several outputs help each other."""
         count, done, free = len(models), pilot_of(paid)[1], self._free(s, paid, models)
         if free >= _enough_to_fit(count):
             return with_pilot(paid, models, done)
-        usual = _FOR_A_MEAN if self.for_a_mean else _FOR_OTHERS
-        wanted = max(usual, 3 * count, to_join if to_join < np.inf else 0)
-        if s.request.target is not None:
-            wanted *= 2
-        elif len(models) < len(s.models):
+        wanted = self._wanted(s, count, to_join if to_join < np.inf else 0)
+        if s.request.target is None and len(models) < len(s.models):
             wanted = _enough_to_fit(count)
-        else:
-            wanted = max(wanted, 2 * math.sqrt(s.request.budget / s.costs.sum()))
         size = int(min(wanted - free, self.largest(s, paid, models)))
         if done >= _enough_to_fit(count) and size < _WORTH_A_ROUND * done:
             size = done
@@ -254,9 +317,7 @@ class Pilot:
 
 def _nearly_free(costs: np.ndarray) -> Pattern:
     """Model 0, the cheapest other one, and more while they add little to its cost."""
-    order = 1 + np.argsort(costs[1:], kind="stable")
-    count = np.count_nonzero(np.cumsum(costs[order]) <= _NEARLY_FREE * costs[0])
-    return (0, *order[: max(count, 1)].tolist())
+    return cheapest(costs, max(_NEARLY_FREE * costs[0], min(costs[1:], default=0)))
 
 
 def _allowed(s: Situation, counts: Counts) -> bool:

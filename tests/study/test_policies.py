@@ -14,6 +14,7 @@ from groupacv_jax._study.pilot import Pilot
 from groupacv_jax._study.planner import Planner
 from groupacv_jax._study.policy import Situation
 from groupacv_jax._study.request import StudyRequest
+from groupacv_jax._study.shortlist import shortlist
 from groupacv_jax._study.unbiased import Unbiased
 
 COSTS = np.array([1.0, 0.1, 0.01])
@@ -101,6 +102,32 @@ def test_a_pilot_of_many_dear_models_begins_with_the_cheap_ones():
     costs = np.append(np.linspace(1, 0.6, 10), [0.02, 0.01, 0.005])
     counts = Adaptive(Pilot()).first_round(situation(costs, budget=40.0)).counts
     assert pilot_of(counts)[0] == (0, 10, 11, 12) and runs_in(counts, 13) @ costs < 20
+
+
+@pytest.mark.parametrize(("cost", "budget"), [(0.01, 40.0), (0.01, 15.0), (0.1, 40.0), (0.1, 1e3)])
+def test_many_models_are_screened_for_a_small_share_of_the_budget(cost, budget):
+    """Only the third of the cheap models follows model 0."""
+    s, policy = situation(np.r_[1, [cost] * 29], budget=budget), Adaptive(Pilot())
+    counts = policy.first_round(s).counts
+    models, size = pilot_of(counts)
+    table = np.random.default_rng(0).normal(size=(size, len(models), 1))
+    table[:, 3] = 5 - table[:, 0] + 0.05 * table[:, 3]
+    evidence = types.SimpleNamespace(
+        sizes=by_group(counts), few_events=False, tables=lambda: [(Stream(models), None, table)]
+    )
+    s = dataclasses.replace(s, counts=counts, spent=s.cost_with(counts))
+    s = dataclasses.replace(s, evidence_of=lambda _: evidence)
+    runs = runs_in(Pilot().for_outputs(s) or counts, 30)
+    assert runs[3] == runs[0] >= 8 and runs[0] + cost * runs[1:].sum() < 0.75 * budget
+    assert cost * runs[1:].sum() < 0.25 * budget
+
+
+def test_a_shortlist_keeps_a_rough_model_that_is_far_cheaper_than_the_good_ones():
+    z = np.random.default_rng(0).normal(size=(200, 8, 1))
+    values = z[:, :1] + z * np.array([0, 0.4, 0.1, 0.3, 0.2, 0.5, 1, 2])[:, None]
+    values[0, 2] = np.nan
+    kept = shortlist(values, np.r_[1, [0.1] * 5, 0.001, 0.001], price=0.3015)
+    assert np.flatnonzero(kept).tolist() == [0, 2, 4, 6, 7]
 
 
 def test_earlier_costly_runs_are_completed_within_the_budget_and_replace_the_pilot():
