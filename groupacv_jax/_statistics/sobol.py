@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .definition import AbstractDefinition, default_shape
 from .observed import Fitted, Observed, centred_regressions, namespace, predicted
@@ -104,13 +104,12 @@ class SobolIndices(AbstractDefinition):
         if inputs.shape[1] != 2 * d or d < 2 or n < 5 * _NEAREST:
             return []
         ranks = np.vstack(np.hsplit(inputs, 2)).argsort(axis=0).argsort(axis=0)
-        order, k = np.abs(ranks[:n] - ranks[n:]).argsort(axis=0), max(_NEAREST, n // 40)
-        squares = np.take_along_axis((y[:, 2:] - y[:, :1]) ** 2, order[..., None], axis=0)
-        near, far = (
-            np.median(np.median(x, axis=0), axis=0) for x in (squares[:k], squares[k : 4 * k])
-        )
-        # Without noise the nearer pairs, at a fifth of the distance, change 25 times less.
-        if not np.any((near > _LEAST_NOISE * y[:, :2].var(axis=(0, 1))) & (4 * near > far)):
+        distances, squares = np.abs(ranks[:n] - ranks[n:]), (y[:, 2:] - y[:, :1]) ** 2
+        least = _LEAST_NOISE * y[:, :2].var(axis=(0, 1))
+        # Among few samples, an input's nearest pairs are too far apart to tell a wavy model from
+        # a noisy one. Those of all inputs together are nearer, and noise shows in them too.
+        pooled = _has_nugget(distances.reshape(-1, 1), squares.reshape(n * d, 1, -1), least)
+        if not np.any(pooled & _has_nugget(distances, squares, least)):
             return []
         return [
             "Model 0 seems to have noise of its own: its output changes even when an input hardly "
@@ -120,3 +119,16 @@ class SobolIndices(AbstractDefinition):
 
     def ordered(self, value: Float[np.ndarray, " targets"]) -> Float[np.ndarray, " targets"]:
         return np.clip(value, 0, 1)
+
+
+def _has_nugget(
+    distances: Int[np.ndarray, "pairs inputs"],
+    squares: Float[np.ndarray, "pairs inputs outputs"],
+    least: Float[np.ndarray, " outputs"],
+) -> Bool[np.ndarray, " outputs"]:
+    """Whether the squared changes level off, above `least`, as a typical input's pairs get near."""
+    squares = np.take_along_axis(squares, distances.argsort(axis=0)[..., None], axis=0)
+    k = max(_NEAREST, len(squares) // 40)
+    near, far = (np.median(np.median(x, axis=0), axis=0) for x in (squares[:k], squares[k : 4 * k]))
+    # Without noise the nearer pairs, at a fifth of the distance, change 25 times less.
+    return (near > least) & (4 * near > far)

@@ -6,6 +6,7 @@ import pytest
 import groupacv_jax as gacv
 from benchmarks.intervals import ishigami, ishigami_indices, plain_ishigami
 from groupacv_jax._running.sobol import _Columns
+from groupacv_jax._statistics.sobol import SobolIndices
 
 MODELS = [ishigami(7, 0.1), ishigami(6.65, 0.105), ishigami(8.4, 0.08)]
 OPTIONS = {"costs": [1, 0.05, 0.01], "budget": 2000.0}
@@ -75,3 +76,16 @@ def test_bad_arguments_are_refused(options, message):
         gacv.sobol_indices(
             MODELS, key=jax.random.key(0), **({"sampler": sampler} | OPTIONS | options)
         )
+
+
+def test_a_wavy_model_on_few_samples_is_not_taken_for_a_noisy_one():
+    def warned(seed, noise):
+        rng = np.random.default_rng(seed)
+        a, b = rng.uniform(-np.pi, np.pi, (2, 40, 3))
+        x = np.stack([a, b, *(np.where(pick, b, a) for pick in np.eye(3, dtype=bool))], axis=1)
+        y = np.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * np.sin(x[..., 1]) ** 2
+        runs = np.hstack([a, b]), y + noise * rng.normal(size=y.shape)
+        return bool(SobolIndices(("a", "b", "c")).doubts_of_inputs(lambda: runs))
+
+    assert np.mean([warned(seed, 0) for seed in range(300)]) < 0.08
+    assert np.mean([warned(seed, 2) for seed in range(100)]) > 0.7
