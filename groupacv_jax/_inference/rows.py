@@ -44,15 +44,26 @@ class Census:
         self.models, self.outputs = models, outputs
         #: For each set of models, the samples on which just those gave values.
         self.sizes = collections.Counter[Pattern]()
+        #: Each model's least and greatest values.
+        self.extremes: dict[int, Float[np.ndarray, "2 outputs"]] = {}
         kept, cells = [], 0
         for rows in source():
             self.sizes[rows.models] += len(rows.values)
             cells += rows.values.size
+            for slot, model in enumerate(rows.models):
+                self._extend(model, rows.values[:, slot])
             kept = [*kept, rows] if cells <= _KEPT_CELLS else []
         self.source: Source = source if cells > _KEPT_CELLS else _joined(kept).__iter__
         self.counts: Int[np.ndarray, " models"] = np.zeros(models, int)
         for ran, size in self.sizes.items():
             self.counts[list(ran)] += size
+
+    def _extend(self, model: int, values: Float[np.ndarray, "samples outputs"]) -> None:
+        if model not in self.extremes:
+            self.extremes[model] = np.tile([[np.inf], [-np.inf]], self.outputs)
+        low, high = self.extremes[model]
+        np.minimum(low, values.min(axis=0, initial=np.inf), out=low)
+        np.maximum(high, values.max(axis=0, initial=-np.inf), out=high)
 
     def observed(self, source: Source | None = None) -> Observed:
         """All the samples if they are few, and else a random choice from all over the table.

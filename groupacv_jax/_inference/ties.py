@@ -20,6 +20,8 @@ from .._statistics.tally import Prior, Tally, pooled
 _OPPOSITE = -0.3
 #: A residual counts as a jump from this many standard deviations of the model.
 _LEAST_JUMP = 0.3
+#: A field is searched for jumps in pieces of this many values, which stay in the cache.
+_CHUNK_CELLS = 2**15
 
 
 def tie_prior(
@@ -35,7 +37,7 @@ def tie_prior(
     order, blocks, width = list(columns), tallies[0].blocks, tallies[0].width
     if len(order) < 2:
         return None
-    steps = np.array([typical_jump(values) for values in columns.values()])
+    steps = np.array([_typical_jumps(values) for values in columns.values()])
     steps[-1] = np.where(steps[-1] > 0, steps[-1], jumps * columns[0].std(axis=0))
     if not steps.any():
         return None
@@ -58,6 +60,16 @@ def tie_prior(
     return Prior(scatter.reshape(blocks, models * width, -1), np.zeros(blocks))
 
 
+def _typical_jumps(
+    values: Float[np.ndarray, "samples blocks width"],
+) -> Float[np.ndarray, "blocks width"]:
+    return np.concatenate([typical_jump(chunk) for chunk in _chunks(values, axis=1)])
+
+
+def _chunks(values: np.ndarray, axis: int) -> list[np.ndarray]:
+    return np.array_split(values, min(1 + values.size // _CHUNK_CELLS, values.shape[axis]), axis)
+
+
 def moved_jumps(observed: Observed) -> Float[np.ndarray, " outputs"]:
     """The size, in standard deviations, of a jump that two models put in different places.
 
@@ -68,7 +80,12 @@ def moved_jumps(observed: Observed) -> Float[np.ndarray, " outputs"]:
     pair = observed.of(*[*ran[:2], 0][:2]) if ran else ()
     if len(pair) < 2:
         return np.zeros(observed.outputs)
-    y, x = pair[:, 0], pair[:, 1]
+    return np.concatenate([_moved_jumps(x[:, 0], x[:, 1]) for x in _chunks(pair, axis=2)])
+
+
+def _moved_jumps(
+    y: Float[np.ndarray, "samples outputs"], x: Float[np.ndarray, "samples outputs"]
+) -> Float[np.ndarray, " outputs"]:
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     spread = np.sqrt((y * y).mean(axis=0))
     y = y / np.where(spread > 0, spread, np.inf)

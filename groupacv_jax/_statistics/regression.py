@@ -22,6 +22,8 @@ SPARE_SAMPLES = 3
 _PENALTIES = np.append(10 ** np.arange(-14, 2.1, 1 / 3), np.inf)
 #: A penalty that would save fewer degrees of freedom than this is dropped.
 _NEGLIGIBLE = 0.05
+#: The penalties are tried on this many blocks at a time, so that a field's work stays in the cache.
+_MOST_BLOCKS = 512
 
 
 def diagonal(matrices: Float[np.ndarray, "*batch n n"]) -> Float[np.ndarray, "*batch n"]:
@@ -95,6 +97,10 @@ def _likeliest(
     samples: Float[np.ndarray, " #blocks"],
 ) -> Float[np.ndarray, "blocks responses"]:
     """The penalty, given each component's scatter and what it explains of each response's."""
+    if len(sizes) > _MOST_BLOCKS:
+        arrays = sizes, explained, total, np.broadcast_to(samples, len(sizes))
+        starts = range(0, len(sizes), _MOST_BLOCKS)
+        return np.vstack([_likeliest(*(x[k : k + _MOST_BLOCKS] for x in arrays)) for k in starts])
     ratios = sizes[:, :, None] / _PENALTIES
     left = 1 / (1 + ratios)
     used, n = (1 - left).sum(axis=1), np.reshape(samples, (-1, 1))

@@ -4,7 +4,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -40,12 +40,16 @@ def describe_shape(shape: tuple[int, ...]) -> str:
 
 def pieces(samples: Indices, size: int) -> Iterator[tuple[int, slice]]:
     """For samples in increasing order: each page of this `size`, and which of them lie in it."""
-    start, last = 0, int(samples[-1]) // size if len(samples) else 0
-    while start < len(samples):
-        page = int(samples[start]) // size
-        stop = len(samples) if page == last else int(np.searchsorted(samples, (page + 1) * size))
-        yield page, slice(start, stop)
-        start = stop
+    if not len(samples):
+        return
+    if (first := int(samples[0]) // size) == int(samples[-1]) // size:
+        yield first, slice(0, len(samples))
+        return
+    pages = samples // size
+    starts = [0, *(np.flatnonzero(pages[1:] != pages[:-1]) + 1).tolist()]
+    yield from zip(
+        pages[starts].tolist(), map(slice, starts, [*starts[1:], len(pages)]), strict=True
+    )
 
 
 class Ledger:
@@ -110,11 +114,7 @@ class Ledger:
     ) -> Float[np.ndarray, "samples outputs"]:
         """NaN for a run that failed or has not been told."""
         values = np.empty((len(samples), self.outputs))
-        for block, rows in pieces(samples, self._block_rows):
-            content, whole = self._read(source, model, block), rows.stop - rows.start
-            values[rows] = (
-                content if whole == len(content) else content[samples[rows] % len(content)]
-            )
+        self._fill(values, source, model, samples)
         return values
 
     def tables(
@@ -128,30 +128,52 @@ class Ledger:
             )
             for start in span[::step]:
                 samples = np.arange(start, min(start + step, span.stop))
-                columns = [self.values(stream.source, model, samples) for model in stream.models]
-                yield stream, samples, np.stack(columns, axis=1)
+                table = np.empty((len(samples), len(stream.models), self.outputs))
+                for slot, model in enumerate(stream.models):
+                    self._fill(table[:, slot], stream.source, model, samples)
+                yield stream, samples, table
 
     @property
     def _block_rows(self) -> int:
         return max(_BLOCK_CELLS // self.outputs, 1)
 
-    def _read(self, *key: Any) -> Float[np.ndarray, "rows outputs"]:
-        shape = self._block_rows, self.outputs
+    def _fill(
+        self,
+        values: Float[np.ndarray, "samples outputs"],
+        source: Stream,
+        model: int,
+        samples: Indices,
+    ) -> None:
+        size = self._block_rows
+        for block, rows in pieces(samples, size):
+            key, part = (source, model, block), values[rows]
+            if len(part) < size:
+                part[:] = self._block(key)[samples[rows] % size]
+            elif key in self._open or not part.flags.c_contiguous:
+                part[:] = self._block(key)
+            else:
+                # A field is read many times, and a copy would cost as much as the reading.
+                self._read(key, part)
+
+    def _block(self, key: _Key) -> Float[np.ndarray, "rows outputs"]:
         if key in self._open:
             return self._open[key]
+        self._read(key, block := np.empty((self._block_rows, self.outputs)))
+        return block
+
+    def _read(self, key: _Key, block: Float[np.ndarray, "rows outputs"]) -> None:
         if key not in self._places or self._file is None:
-            return np.full(shape, np.nan)
-        block = np.empty(shape)
+            block[:] = np.nan
+            return
         self._file.seek(self._places[key] * block.nbytes)
         self._file.readinto(block)  # pyright: ignore
-        return block
 
     def _write(self, batch: Finished) -> None:
         values = batch.values.reshape(len(batch.samples), -1)
         self.outputs = values.shape[1]
         for block, rows in pieces(batch.samples, self._block_rows):
             key = batch.source, batch.model, block
-            self._open[key] = content = self._read(*key)
+            self._open[key] = content = self._block(key)
             content[batch.samples[rows] % len(content)] = values[rows]
             if len(self._open) > _BLOCKS_IN_MEMORY:
                 self._put_away(next(iter(self._open)))

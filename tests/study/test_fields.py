@@ -7,6 +7,9 @@ from matplotlib.figure import Figure
 from sampling import blue_variance
 
 import groupacv_jax as gacv
+from groupacv_jax._sampling.counts import Stream
+from groupacv_jax._store.batches import Finished
+from groupacv_jax._study.ledger import Ledger
 
 POWERS, COSTS = (5, 4, 3), [1.0, 0.1, 0.01]
 COVARIANCE = gacv.problems.monomial(powers=POWERS).covariance
@@ -153,3 +156,17 @@ def test_a_line_of_a_field_is_drawn_with_its_band(mean):
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == mean.interval()[1][:, 3].max()
     with pytest.raises(ValueError, match=r"shape \(20, 25\).*index"):
         gacv.plot.field(mean)
+
+
+@pytest.mark.parametrize("outputs", [1000, 5000])
+def test_values_that_went_to_disk_are_read_again_as_they_were_told(outputs):
+    rng, ledger, stream = np.random.default_rng(0), Ledger(), Stream((0, 1))
+    table = rng.normal(size=(70, 2, outputs))
+    for samples in np.array_split(rng.permutation(69), 5):
+        for model in (1, 0):
+            samples = np.sort(samples)
+            ledger.add(Finished(stream, model, samples, table[samples, model], 0.0))
+    table[69] = np.nan
+    read = np.concatenate([piece for *_, piece in ledger.tables({stream: 70})])
+    np.testing.assert_array_equal(read, table)
+    np.testing.assert_array_equal(ledger.values(stream, 1, np.arange(70)), table[:, 1])
