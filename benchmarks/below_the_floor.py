@@ -78,7 +78,9 @@ def means(names: list[str], studies: int, others: int, peer: str | None) -> None
     print("| geometric mean | | {:.3g} | | | {:.2g} | {:.2g} |".format(*stats.gmean(gains)))
 
 
-def spreads(studies: int) -> None:
+def spreads(studies: int, others: int, sobol: bool) -> None:
+    """Of two standard deviations, or else of the `sobol` indices."""
+
     def indices(key: int, **options: Any) -> gacv.Estimate:
         models = [ishigami(7 * a, 0.1 * b) for a, b in ((1, 1), (0.95, 1.05), (1.2, 0.8))]
         inputs = gacv.Inputs([stats.uniform(-np.pi, 2 * np.pi)] * 3)
@@ -93,13 +95,17 @@ def spreads(studies: int) -> None:
         for name in ("darcy-8", "oscillator")
         if name in SIMULATORS
     }
-    cases["Ishigami's Sobol indices"] = indices, ishigami_indices(7, 0.1)
+    if sobol:
+        cases = {"Ishigami's Sobol indices": (indices, ishigami_indices(7, 0.1))}
     for label, (run, truth) in cases.items():
-        ours, neither = (
-            replicate(functools.partial(run, **x), truth, studies) for x in ({}, NEITHER)
+        ours = replicate(run, truth, studies)
+        neither = replicate(functools.partial(run, **NEITHER), truth, others)
+        print(
+            f"{label}: {squared(neither) / squared(ours):.3g} times less squared error; held "
+            f"{ours.held.mean():.1%}, and {ours.held.mean(axis=0).min():.1%} for the worst target; "
+            f"warned {ours.warned.mean():.1%}",
+            flush=True,
         )
-        gain, held = squared(neither) / squared(ours), ours.held.mean(axis=0).min()
-        print(f"{label}: {gain:.3g} times less squared error; held {held:.1%}", flush=True)
 
 
 def target(name: str, studies: int) -> None:
@@ -142,7 +148,7 @@ def own_work(name: str) -> None:
 
 
 def main() -> None:
-    parts = ["means", "spreads", "target", "time"]
+    parts = ["means", "spreads", "indices", "target", "time"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=400, help="in each row")
     parser.add_argument("--other-studies", type=int, help="likewise, for neither and for the peer")
@@ -152,12 +158,13 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     studies, name = arguments.studies, "darcy-8" if "darcy-8" in SIMULATORS else "beam"
+    others = arguments.other_studies or studies
     if "means" in arguments.only:
-        means(
-            arguments.simulators, studies, arguments.other_studies or studies, arguments.peer_python
-        )
+        means(arguments.simulators, studies, others, arguments.peer_python)
     if "spreads" in arguments.only:
-        spreads(studies)
+        spreads(studies, others, sobol=False)
+    if "indices" in arguments.only:
+        spreads(studies, others, sobol=True)
     if "target" in arguments.only:
         target(name, studies)
     if "time" in arguments.only:
