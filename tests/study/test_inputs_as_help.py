@@ -196,7 +196,7 @@ def test_sobol_indices_of_inputs_keep_their_names_order():
         ({"design": "sobol", "statistic": gacv.Mean(np.eye(3))}, "known moments"),
         ({"design": "sobol", "inputs": gacv.Inputs.from_cube(abs, 30_000)}, "limit is 21,201"),
         ({"surrogate": True, "inputs": gacv.Inputs.from_cube(abs, 300)}, "limit is 256"),
-        ({"surrogate": True, "statistic": gacv.CVaR(0.9)}, "about a tail"),
+        ({"surrogate": True, "importance": False, "statistic": gacv.CVaR(0.9)}, "about a tail"),
         ({"surrogate": True, "runs": np.eye(3)}, "give them as run_inputs"),
         ({"surrogate": "yes"}, "must be True, False or None"),
     ],
