@@ -77,7 +77,7 @@ def combine(
             other, and may have been chosen together. The result is still about a row.
         finite: Whether the rows are the whole population, and the result is about them alone.
         mesh_sizes: If the models are one solver at several resolutions, each one's mesh size or
-            time step, like `costs`. The result is then the limit of their means, as in `multilevel`.
+            time step, like `costs`. The result is then their means' limit, as in `multilevel`.
 
     Returns:
         The estimate, with its standard error and the models' names.

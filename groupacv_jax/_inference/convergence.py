@@ -1,6 +1,5 @@
 """What the runs of neighbouring levels show of each other, for a report and for its checks."""
 
-import collections
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,17 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._statistics.observed import Observed, Pattern, typical_jump
-from .._statistics.regression import diagonal
-from .._statistics.tally import Prior, Tally, merge, pooled
+from .._statistics.observed import Observed, typical_jump
+from .._statistics.tally import Prior
+from .._tables.sense import differ
 from .rows import Source
 
 #: Two levels are not coupled if their correlation is significantly below this.
 _COUPLED = 0.5
-#: A level's means in two groups contradict each other from this many standard errors.
-_CONTRADICTION = 5.0
-#: That is judged on groups of at least so many samples, whose means are about normal.
-_LEAST_COMPARED = 100
+#: A level's groups are compared on at most so many outputs.
+_MOST_COMPARED = 8
 
 
 class Convergence(NamedTuple):
@@ -52,75 +49,53 @@ class Convergence(NamedTuple):
 class Neighbours:
     """Model m and the next coarser one, m + 1, on the samples that they share."""
 
-    def __init__(self, source: Source, models: int, outputs: int) -> None:
-        self._models, powers = models, collections.defaultdict(lambda: np.zeros((5, outputs)))
-        origins: dict[int, np.ndarray] = {}
-
-        def tallies() -> Iterator[Tally]:
-            for ran, values, *_ in source():
-                for slot, (fine, coarse) in enumerate(itertools.pairwise(ran)):
-                    if coarse == fine + 1:
-                        d = values[:, slot] - values[:, slot + 1]
-                        d = d - origins.setdefault(fine, d.mean(axis=0))
-                        powers[fine] += [
-                            x.sum(axis=0) for x in (d**0, d, d * d, d * d * d, (d * d) ** 2)
-                        ]
-                yield Tally.of(values.swapaxes(1, 2), ran, 1)
-
-        self._tallies = merge(tallies())
+    def __init__(self, source: Source, observed: Observed) -> None:
+        self._observed, sums, origins = observed, {}, {}
+        for ran, values, *_ in source():
+            for slot, (fine, coarse) in enumerate(itertools.pairwise(ran)):
+                if coarse == fine + 1:
+                    d = values[:, slot] - values[:, slot + 1]
+                    d = d - origins.setdefault(fine, d.mean(axis=0))
+                    own = [x.sum(axis=0) for x in (np.ones_like(d), d, d * d, (d * d) ** 2)]
+                    sums[fine] = sums.get(fine, 0) + np.array(own)
         #: Of each difference, finest first, and their standard errors: (outputs, differences).
-        self.variances, self.errors = np.full((2, outputs, models - 1), np.nan)
-        for model, (n, first, second, _, fourth) in powers.items():
+        self.variances, self.errors = np.full((2, observed.outputs, observed.models - 1), np.nan)
+        for model, (n, first, second, fourth) in sums.items():
             variance = np.maximum(second - first**2 / n, 0) / np.maximum(n - 1, 1)
-            self.variances[:, model] = variance
-            self.errors[:, model] = np.sqrt(
-                np.maximum(fourth / n - variance**2, 2 * variance**2) / n
-            )
+            spread = np.maximum(fourth / n - variance**2, 2 * variance**2)
+            self.variances[:, model], self.errors[:, model] = variance, np.sqrt(spread / n)
 
     def doubts(self, names: Sequence[str]) -> Iterator[str]:
+        models = self._observed.models
         # The coarsest levels may well be too coarse to agree.
-        if self._models > 1 and self._are_apart((0, 1)):
+        if models > 1 and self._finest_are_apart():
             yield (
-                f"The runs of {names[1]} and {names[0]} are not coupled: on the same inputs they are "
-                "hardly correlated, so their difference is mostly noise. Let each level take all "
-                "its randomness from the inputs, and coarsen the same draws."
+                f"The runs of {names[1]} and {names[0]} are not coupled: on the same inputs they "
+                "are hardly correlated, so their difference is mostly noise. Let each level take "
+                "all its randomness from the inputs, and coarsen the same draws."
             )
-        for model in range(self._models):
-            if self._contradicts_itself(model):
-                yield (
-                    f"The mean of {names[model]} depends on which other levels ran with it, "
-                    "so the result is biased. A level must have one distribution, whichever level "
-                    "its inputs were drawn for. Check how finer draws are coarsened."
-                )
-                return
+        if (model := next(filter(self._contradicts_itself, range(models)), None)) is not None:
+            yield (
+                f"The values of {names[model]} depend on which other levels ran with it, so the "
+                "result is biased. A level must have one distribution, whichever level its inputs "
+                "were drawn for. Check how finer draws are coarsened."
+            )
 
-    def _are_apart(self, pair: Pattern) -> bool:
-        if not any(set(pair) <= set(tally.models) for tally in self._tallies):
-            return True
-        tally = pooled(self._tallies, pair)
-        norms = np.sqrt(diagonal(tally.scatter).prod(axis=1))
-        correlation = tally.scatter[:, 0, 1] / np.where(norms > 0, norms, np.nan)
+    def _finest_are_apart(self) -> bool:
+        if len(pair := self._observed.of(0, 1)) < 4:
+            return not len(pair)
+        x = pair - pair.mean(axis=0)
+        norms = np.sqrt(np.sum(x * x, axis=0).prod(axis=0))
+        correlation = np.sum(x.prod(axis=1), axis=0) / np.where(norms > 0, norms, np.inf)
         # Fisher's z.
-        most = np.tanh(np.arctanh(_COUPLED) - 1 / np.sqrt(max(tally.size - 3, 1)))
-        return bool(np.any(norms > 0) and not np.any(correlation > most))
+        most = np.tanh(np.arctanh(_COUPLED) - 1 / np.sqrt(len(pair) - 3))
+        return bool(np.any(norms > 0) and not np.any(correlation[norms > 0] > most))
 
     def _contradicts_itself(self, model: int) -> bool:
-        own = [x for x in self._tallies if model in x.models and x.size >= _LEAST_COMPARED]
-        if len(own) < 2:
-            return False
-        whole = pooled(own, (model,))
-        variance = whole.scatter[:, 0, 0] / whole.size
-        # Among many outputs one is that far out by chance.
-        limit = _CONTRADICTION**2 + 2 * np.log(len(variance))
-        for tally in (x.of_models((model,)) for x in own):
-            noise = np.maximum(variance, tally.scatter[:, 0, 0] / tally.size) * (
-                1 / tally.size - 1 / whole.size
-            )
-            if np.any(
-                (tally.mean - whole.mean)[:, 0] ** 2 > limit * noise + 1e-24 * whole.mean[:, 0] ** 2
-            ):
-                return True
-        return False
+        own = [x[:, ran.index(model)] for ran, x in self._observed.tables if model in ran]
+        *others, largest = sorted(own, key=len)
+        outputs = range(0, largest.shape[1], -(-largest.shape[1] // _MOST_COMPARED))
+        return any(differ(largest[:, k], x[:, k]) for x in others for k in outputs)
 
 
 def step_prior(observed: Observed) -> Prior | None:

@@ -24,8 +24,11 @@ class Design:
     #: Whether any samples are Sobol points.
     points: bool = False
     #: The chance with which a model was run on samples that it has run on, if those are unequal.
-    #: Only in a `pool` does their scale matter.
+    #: Their scale matters only if they are `exact`, or in a `pool`.
     chances: Callable[[Ids, int], Float[np.ndarray, " samples"]] | None = None
+    #: Whether one over those adds up to one on average, for each model. A mean then needs no
+    #: division by their sum, and is exactly unbiased.
+    exact: bool = False
     #: The size of the whole population, if the samples were drawn from it without replacement.
     pool: int | None = None
     #: The samples' inputs as numbers.

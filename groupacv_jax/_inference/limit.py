@@ -53,10 +53,14 @@ class Limit:
         """The weights on the `means` that give their differences."""
         return -np.diff(np.eye(len(self.sizes)), axis=0)
 
+    @property
+    def _range(self) -> Float[np.ndarray, " outputs"]:
+        return np.max([np.ptp(x, axis=(0, 1)) for _, x in self.runs.observed.tables], axis=0)
+
     @functools.cached_property
     def _differences(self) -> tuple[np.ndarray, np.ndarray]:
         """The finest first, and their standard errors."""
-        varies = np.ptp(self.means, axis=1) + self.runs.spread > 0
+        varies = np.ptp(self.means, axis=1) + self._range > 0
         errors = np.sqrt(self.variance_of(self.steps[None])) * varies[:, None]
         return self.means @ self.steps.T, errors
 
@@ -89,7 +93,7 @@ class Limit:
         """The user's result, with a warning for whatever is doubtful in it."""
         runs, remainder, shape = self.runs, self.remainder, self.runs.definition.shape
         _ = runs.pooled  # `Estimate.explain` is about the finest level.
-        neighbours = Neighbours(runs.source, runs.models, runs.definition.outputs)
+        neighbours = Neighbours(runs.source, runs.observed)
         for doubt in (*neighbours.doubts(names), *self._doubts()):
             warn("{doubt}", doubt=doubt)
 
@@ -115,7 +119,7 @@ class Limit:
     def _doubts(self) -> Iterator[str]:
         if len(self.sizes) < 3:
             yield (
-                f"There are only {len(self.sizes)} level(s), and a rate of convergence needs three. "
+                f"There are only {len(self.sizes)} level(s), and a rate needs three. "
                 "So the bias is a guess, or unbounded. Add a level."
             )
         if self.remainder.diverging.any():
@@ -138,13 +142,14 @@ class Limit:
             yield f"extrapolated beyond {finest} to the limit, at the steady {rate}"
         else:
             yield f"not extrapolated beyond {finest}, since the runs confirm no steady rate"
-        yield f"the interval allows for a bias of about {remainder.bias[0]:.2g}; total error {total[0]:.2g}"
+        bias = remainder.bias[0]
+        yield f"the interval allows for a bias of about {bias:.2g}; total error {total[0]:.2g}"
 
 
 def response_of(
     rows: Sequence[Float[np.ndarray, "outputs equations models"]],
 ) -> Float[np.ndarray, "outputs models equations"]:
-    """How the least-squares means follow each of some equations, whose errors have unit variance."""
+    """How the least-squares means follow some equations, whose errors have unit variance."""
     design = np.concatenate(rows, axis=1)
     # The finest levels' rows are larger by many orders, so avoid the normal equations.
     order = np.argsort(-np.abs(design).max(axis=(0, 2)))

@@ -97,7 +97,10 @@ def possible_means(definition: AbstractDefinition, plain: Any, correction: Any) 
 
 
 class Linearisation:
-    """The runs of `source` at their pooled estimate. Blocks have this `width`."""
+    """The runs of `source` at their pooled estimate. Blocks have this `width`.
+
+    If the chances are `Design.exact`, the features are measured from an `origin` that was fixed.
+    """
 
     def __init__(
         self,
@@ -109,6 +112,7 @@ class Linearisation:
         design: Design,
         weighting: Weighting | None = None,
         levels: bool = False,
+        origin: Means | None = None,
     ) -> None:
         self.definition, self._observed, self._known = definition, observed, known
         self._featured, self._width, self._models = Featured(definition, source), width, len(known)
@@ -116,10 +120,14 @@ class Linearisation:
         self._calibrated = weighting is not None and definition.calibrated
         if weighting is not None:
             noise = regressions(observed)["noise"].sum(axis=1) if self._calibrated else None
+            # No value may choose the predictor of an unbiased estimate.
+            noise = (
+                np.array([observed.count(m) for m in range(len(known))]) if design.exact else noise
+            )
             self.links = weighting.links(np.flatnonzero(~np.isnan(known).any(axis=1)), noise)
         #: For each model, the share of its link's variance that Sobol points leave. `fit` sets it.
         self.shares_left = np.ones(self._models)
-        self._levels = levels
+        self._levels, self._origin = levels, origin
         self._jumps = moved_jumps(observed)
         # A smooth process only smears a jump, which then no longer cancels between the models.
         smooth = design.surrogate and not self._jumps.any()
@@ -165,7 +173,11 @@ class Linearisation:
                 own = features[:, [rows.models.index(m) for m in self.links[model]]]
                 totals[model] = totals.get(model, 0) + np.einsum("s,smtf->mtf", w, own)
                 sizes[model] = sizes.get(model, 0) + w.sum()
-        return {model: total / sizes[model] for model, total in totals.items()}
+        if (origin := self._origin) is None:
+            return {model: total / sizes[model] for model, total in totals.items()}
+        return {
+            m: origin + (x - sizes[m] * origin) / weighting.expected(m) for m, x in totals.items()
+        }
 
     def _numbers(self) -> Iterator[tuple[Rows, Float[np.ndarray, "samples blocks numbers"]]]:
         for rows, features in self._featured:

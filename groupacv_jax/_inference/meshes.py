@@ -58,8 +58,8 @@ def by_mesh_size(given: Values, mesh_sizes: Any, plain: bool) -> tuple[Values, n
     runs = (~np.isnan(table)).reshape(*table.shape[:2], -1).any(axis=2).sum(axis=0)[order]
     if order[0] or runs[0] > 2 * runs[-1] >= 2 * _LEAST_RUNS:
         raise InputError(
-            "The least of {mesh_sizes} must be the finest level's, but it belongs to {whose}. Check "
-            "their order, and for a number of cells or steps give one over it.",
+            "The least of {mesh_sizes} must be the finest level's, but it belongs to {whose}. "
+            "Check their order, and for a number of cells or steps give one over it.",
             whose="another model" if order[0] else "a model with far more runs than the coarsest",
         )
     if runs.min() < _LEAST_RUNS:

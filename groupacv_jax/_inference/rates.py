@@ -28,8 +28,8 @@ _SLOWEST = 0.3
 _KNOWN_RATE = 3.0
 #: The finest differences must then be this many of their standard errors.
 _KNOWN_DIFFERENCE = 2.0
-#: Where no rate is confirmed, the last differences are also carried on at no more than this one.
-_CAUTIOUS_RATE = 1.0
+#: Where no rate fits, the last differences are carried on at one between these.
+_CAUTIOUS_RATES = 0.5, 1.0
 #: A rate from two differences may be off by this share on finer levels, and less so from more.
 _DRIFT = 0.2
 #: Extrapolation is thought to leave at least this share of what it corrects.
@@ -88,19 +88,28 @@ def remainder_of(
     fits = (count >= 2) & (least < _POOR_FIT[max(count - 2, 0)])
     known = np.all(np.sign(mean)[:, None] * d[:, :2] > _KNOWN_DIFFERENCE * s[:, :2], axis=1)
     steady = (count >= 3) & fits & known & (rate > np.maximum(_SLOWEST, _KNOWN_RATE * error))
-    # One difference may be small by chance, or where two terms of the error cancel.
-    slow = np.diff(h[:3] ** np.minimum(likely, _CAUTIOUS_RATE)[:, None], axis=1)
-    sure = np.maximum(np.abs(d) - 2 * s, 0)
-    guard, sure_guard = ((np.abs(x[:, :2]) / slow).max(axis=1) * ~fits for x in (d, sure))
-    bias = np.maximum(np.sqrt(np.maximum(mean**2, noise) + spread**2), guard)
-    sure_bias = np.maximum(np.abs(mean) - 2 * np.sqrt(spread**2 + noise), sure_guard)
+    # Without a fit, one difference may be small only because two terms of the error cancel. So
+    # the larger of the last two is carried on, at a cautious rate at which their sizes have fallen.
+    sure, falling = np.maximum(np.abs(d) - 2 * s, 0), np.full(len(d), _CAUTIOUS_RATES[1])
+    if count > 2:
+        finer, coarser = (
+            np.hypot(d, s)[:, at].max(axis=1) + 1e-12 for at in (slice(2), slice(-2, None))
+        )
+        falling = np.clip(np.log(coarser / finer) / np.log(h[-3]), *_CAUTIOUS_RATES)
+    likely, slow = np.where(fits, likely, falling), np.diff(h[:3] ** falling[:, None], axis=1)
+    guard, sure_guard = ((np.abs(x[:, :2]) / slow).max(axis=1) for x in (np.hypot(d, s), sure))
+    bias = np.where(fits, np.sqrt(np.maximum(mean**2, noise) + spread**2), guard)
+    sure_bias = np.maximum(np.abs(mean) - 2 * np.sqrt(spread**2 + noise), 0)
+    sure_bias = np.where(fits, sure_bias, sure_guard)
     # Differences that change sign fit no rate, so their sizes are judged.
     diverging = (count >= 2) & (sure[:, 0] > 0) & (rate + 2 * error < _SLOWEST) & fits
-    diverging |= (count >= 3) & (sure[:, :2].min(axis=1) > 0.8 * np.abs(d[:, -1]) + 2 * s[:, -1])
+    if count > 2:
+        diverging |= sure[:, :2].min(axis=1) > (0.8 * np.abs(d) + 2 * s)[:, 2:].max(axis=1)
     bias = np.where(steady, np.hypot(spread, _LEFT * mean), np.where(diverging, np.inf, bias))
     sure_bias = np.where(steady, _LEFT * np.abs(mean), np.where(diverging, np.inf, sure_bias))
     linear = np.zeros(differences.shape)
-    linear[:, :count] = np.einsum("or,ord->od", posterior, weights)
+    linear[:, :count] = np.einsum("or,ord->od", posterior, weights) * fits[:, None]
+    linear[:, 0] += ~fits / slow[:, 0]
     error = _widened(rate, error, misfit.min(axis=1), count)
     rate = np.stack([rate, error]) if count >= 2 else np.full((2, len(d)), np.nan)
     scale = np.where(np.any(differences, axis=1) | (errors.max(axis=1) > 0), scale[:, 0], 0)

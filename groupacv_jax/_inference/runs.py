@@ -60,6 +60,7 @@ class Runs:
         known_variances: Likewise.
         design: What is known of the samples. By default they are independent, and no more.
         levels: Whether the cheap models' own means are wanted too, output by output.
+        pilot: For runs with `Design.exact` chances, the earlier ones that fix the bounds and lines.
         output_names: The outputs' names, if they have any.
 
     Attributes:
@@ -80,6 +81,7 @@ class Runs:
         known_variances: Known = None,
         design: Design | None = None,
         levels: bool = False,
+        pilot: "Runs | None" = None,
         output_names: tuple[str, ...] | None = None,
     ) -> None:
         definition = read_definition(statistic, known_means, known_variances).named(output_names)
@@ -90,7 +92,9 @@ class Runs:
         self._knowns = {"known_means": known_means, "known_variances": known_variances}
         self.known = self.definition.known(models, known_means, known_variances)
         self._design, self._surrogates = design or Design(), None
-        self._levels = levels
+        self._levels, self._pilot = levels, pilot
+        if pilot is not None and pilot.bounds:
+            source = functools.partial(pilot.bounds.source, source)
         self._census = Census(source, models, self.definition.outputs)
         self.counts, self.sizes = self._census.counts, dict(sorted(self._census.sizes.items()))
 
@@ -110,7 +114,7 @@ class Runs:
         )
 
     def _has_few(self, model: int, events: int) -> bool:
-        values = self._observed.of(model)[:, 0]
+        values = self.observed.of(model)[:, 0]
         if not len(values):
             return False
         usual = np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
@@ -118,15 +122,16 @@ class Runs:
         return bool(others < min(events, len(values) - others))
 
     @functools.cached_property
-    def _observed(self) -> Observed:
+    def observed(self) -> Observed:
         return self._census.observed()
 
     @functools.cached_property
     def bounds(self) -> Bounds:
         fixed = np.any(~np.isnan(self.known), axis=1)
+        fixed |= self._pilot is not None
         fixed[: _EXACT_LEVELS * self._levels] = True
         weighted = self._design.chances is not None
-        return Bounds(self._census, self._observed, fixed, self.definition.straight, weighted)
+        return Bounds(self._census, self.observed, fixed, self.definition.straight, weighted)
 
     @property
     def _bounded(self) -> Source:
@@ -135,7 +140,7 @@ class Runs:
     @functools.cached_property
     def lines(self) -> Fitted:
         """How each model predicts model 0, as `regressions` gives it."""
-        return regressions(self._census.observed(self._bounded) if self.bounds else self._observed)
+        return regressions(self._census.observed(self._bounded) if self.bounds else self.observed)
 
     def column(self, model: int) -> tuple[Ids, Float[np.ndarray, "samples outputs"], np.ndarray]:
         """A model's samples in order, its bounded values there, and one over their chances."""
@@ -172,7 +177,7 @@ class Runs:
                 least=least,
                 example=OnlyInPython(", as in statistic=Mean(covariance)"),
             )
-        source, observed = self._census.source, self._observed
+        source, observed = self._census.source, self.observed
         if self.bounds:
             source, observed = self.bounds.source, self._census.observed(self.bounds.source)
         joint = np.count_nonzero(self.counts) * self.runs_to_join <= self.models * self.counts[0]
@@ -185,8 +190,14 @@ class Runs:
         elif design.chances is not None:
             weighting = Weighting(source, design, self.sizes)
             observed.evenly = weighting.evenly
-        definition = self.definition.adapted(observed)
-        rest = width, design, weighting, self._levels
+        earlier = self._pilot and self._pilot._linearisation
+        definition = (earlier.definition if earlier else self.definition).adapted(observed)
+        origin = None
+        if earlier is not None:
+            # Any constant is unbiased. This one is right for the many runs far from the tail.
+            centre = np.median(self._pilot.observed.of(0)[:, 0], axis=0, keepdims=True)  # pyright: ignore
+            origin = definition.features(centre, 0)[0]
+        rest = width, design, weighting, self._levels, origin
         return Linearisation(definition, source, observed, self.known, *rest)
 
     @property
@@ -287,18 +298,9 @@ class Runs:
         """Whether surrogates are in use."""
         return bool(self._linearisation.surrogates)
 
-    @property
-    def spread(self) -> Float[np.ndarray, " outputs"]:
-        """The range of all values."""
-        return np.max([np.ptp(table, axis=(0, 1)) for _, table in self._observed.tables], axis=0)
-
-    def samples(self, models: Pattern) -> int:
-        """Those on which all these models gave values."""
-        return self._observed.count(*models)
-
     @functools.cached_property
     def _adapted(self) -> AbstractDefinition:
-        return self.definition.adapted(self._observed)
+        return self.definition.adapted(self.observed)
 
     @_quietly
     def weighted(
@@ -372,13 +374,13 @@ class Runs:
         fields["importance"] = self._design.chances is not None
         doubts: list[Doubt] = []
         if "pooled" in vars(self):
-            definition, observed = self._linearisation.definition, self._observed
+            definition, observed = self._linearisation.definition, self.observed
             self._surrogates = self._linearisation.surrogates
             if not self._is_whole_pool:
                 doubts = of_bounds(self.bounds, self.counts, fields.get("models"), definition)
                 doubts += self._doubts_of_design(fields.get("models"))
         else:
-            definition, observed = self._adapted, self._observed
+            definition, observed = self._adapted, self.observed
         fields["_notes"] = (*self._notes(definition), *fields.get("_notes", ()))
         fields["surrogate"] = bool(self._surrogates)
         fields["_record"] = record_of(self, costs, fields.get("models"))

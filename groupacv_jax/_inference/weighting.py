@@ -65,6 +65,10 @@ class Weighting:
         each = zip(rows.models, self._inverse_chances(rows).T, strict=True)
         return {model: self._scales[model] * inverse for model, inverse in each}
 
+    def expected(self, model: int) -> float:
+        """What a model's weights add up to on average, if the chances are `Design.exact`."""
+        return self._scales[model]
+
     def links(self, known: Iterable[int], noise: np.ndarray | None) -> dict[int, Pattern]:
         """For each model, its predictors and itself. With their `noise`, only the best one."""
         rank = dict(self._runs) | dict.fromkeys(known, np.inf)

@@ -82,7 +82,8 @@ def multilevel(
     Example:
         ```python
         model = lambda level, x: (1 + x[:, 0] / 2**level) ** 2**level
-        print(gacv.multilevel(model, problem.sampler, cost=lambda level: 2**level, budget=2e4, key=0))
+        cost = lambda level: 2**level
+        print(gacv.multilevel(model, problem.sampler, cost=cost, target_error=0.01, key=0))
         ```
     """
     given = {**(estimate.__kwdefaults__ or {}), **locals(), "importance": False}

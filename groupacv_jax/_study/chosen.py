@@ -131,6 +131,18 @@ class Chosen:
 
         return chances
 
+    def exact_chances(self, addresses: Addresses) -> Callable[[Ids, int], np.ndarray]:
+        """`Design.chances` that are `exact`, if the choices are one wave and nothing else."""
+        steps = {step.stream.models[0]: step for step in self.waves}
+
+        def chances(ids: Ids, model: int) -> Float[np.ndarray, " samples"]:
+            step = steps[model]
+            values = self.ledger.values(step.stream.source, model, np.arange(len(step.samples)))
+            places = np.searchsorted(addresses.ids(step.root, step.samples), ids)
+            return step.densities[places] * np.mean(~np.isnan(values[:, 0]))
+
+        return chances
+
     def _waves(self, addresses: Addresses, model: int) -> Iterator[Weights]:
         """Each wave has its share of the evenly spread runs, and that share of the estimate."""
         told = {}

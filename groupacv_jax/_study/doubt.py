@@ -83,7 +83,7 @@ class Tail:
                 predicted[:, output] - threshold,
                 np.hypot(noise[output], self._blur[target]),
             )
-            # However good the prediction, some runs must check it where it comes nearest to failing.
+            # However good the prediction, some runs must check it near the threshold.
             nearest = min(runs // _NEAREST, len(excess) - 1)
             spread = max(spread, np.partition(np.abs(excess), nearest)[nearest] / 2)
             for factor, share in _MIXTURE.items():

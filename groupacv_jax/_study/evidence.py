@@ -88,6 +88,24 @@ class Evidence:
         """That of the evenly spread runs alone, on which plans rest."""
         return dataclasses.replace(self, chosen=Chosen(Ledger(), ())) if self.chosen else self
 
+    @property
+    def last_wave(self) -> Runs:
+        """Its runs alone, with all that is fitted to those before it."""
+        steps = [x for x in self.chosen.waves if x.root == self.chosen.waves[-1].root]
+        before = dataclasses.replace(self.chosen, choices=self.chosen.choices[: -len(steps)])
+        wave = Chosen(self.chosen.ledger, steps)
+        own = dataclasses.replace(self, tables=lambda: iter(()), chosen=wave)
+        chances = wave.exact_chances(own.addresses)
+        return Runs(
+            self.statistic,
+            own.source,
+            self.models,
+            self.shape,
+            design=dataclasses.replace(own.design, chances=chances, exact=True),
+            output_names=self.output_names,
+            pilot=dataclasses.replace(self, chosen=before).runs,
+        )
+
     def uniform(self, stream: Stream) -> float:
         """A random number that depends only on the study's key and on this stream's role."""
         assert self.sources is not None

@@ -67,18 +67,20 @@ def read_importance(given: dict[str, Any], definition: AbstractDefinition, learn
     """Whether to make waves."""
     asked, sampler, obstacle = _read_flag("importance", given), given["sampler"], None
     pool = isinstance(sampler, Inputs) and sampler._pool is not None
-    targets = ("target_error", "relative_error", "target_variance")
+    target = any(
+        given[x] is not None for x in ("target_error", "relative_error", "target_variance")
+    )
     if not definition.calibrated:
         obstacle = (
             f"the {definition.name} is not about a tail, as a Probability, Quantile or CVaR is"
         )
     elif not learns:
         obstacle = _FIXED
-    elif given["unbiased"]:
-        obstacle = "unbiased=True takes its value from one round of evenly spread runs"
+    elif given["unbiased"] and target:
+        obstacle = "with unbiased=True there is one wave, whose size only a budget can fix"
     elif given["min_evaluations"] is not None:
         obstacle = "min_evaluations asks for runs whether or not they are in doubt"
-    elif pool and (given["store"] is not None or any(given[x] is not None for x in targets)):
+    elif pool and (given["store"] is not None or target):
         obstacle = "a pool's rows are chosen all at once, and a target or a store may ask for more"
     if asked and obstacle:
         raise InputError("{importance=True} cannot be used, since {why}.", why=obstacle)

@@ -13,6 +13,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
+from .._core.errors import InputError
 from .._inference.design import Ids
 from .._inference.screen import Screen
 from .._sampling.choices import Choice, scale_for, systematic
@@ -24,6 +25,7 @@ from .features import MOST_FOCUSED
 from .points import OnPoints, reached
 from .policy import GROWTH, MARGIN, SLACK, Conclusion, Round, Situation
 from .pool import InPool, whole_pool
+from .unbiased import check_done
 
 #: With more left than this many times what is spent, a wave takes only `_EARLY_SHARE` of it, so
 #: that the next one can rest on runs in the tail.
@@ -55,6 +57,8 @@ class Importance(Adaptive):
     points: bool = False
     surrogate: bool = False
     pool: int | None = None
+    #: Whether to make one wave, and to take the value from that alone.
+    unbiased: bool = False
 
     @property
     def _even(self) -> Adaptive:
@@ -79,7 +83,8 @@ class Importance(Adaptive):
         waves = s.evidence.chosen.waves
         if not waves:
             exact = self.pool is not None and whole_pool(s, s.counts, self.pool)
-            if exact or s.evidence.runs.definition.targets > MOST_FOCUSED:
+            field = s.evidence.runs.definition.targets > MOST_FOCUSED and not self.unbiased
+            if exact or field:
                 return self._even.next_round(s)
             self._even.check_runs(s)
         step = _Step(s, self)
@@ -87,6 +92,16 @@ class Importance(Adaptive):
             cost = sum(runs * s.costs[model] for model, runs in later)
             if s.timed or s.spent + cost <= (request.budget or np.inf) * SLACK:
                 return Round(s.counts, choice=step.passed_on(waves[-1]))
+        if self.unbiased:
+            # Only a wave that this request has made itself has steered nothing.
+            if len(s.stage.rounds) > 1:
+                return None
+            cost = s.remaining_budget * (_SHARE_OF_SECONDS if s.timed else 1)
+            if (choice := step.started(cost)) is None or (choice.later or [choice.stream.models])[
+                -1
+            ][0]:
+                raise InputError("{budget} leaves no run of {model 0} after the pilot. Raise it.")
+            return Round(s.counts, choice=choice)
         if not waves and step.shares is None:
             return self._even.next_round(s)
         cost, progress = s.remaining_budget, None
@@ -107,6 +122,10 @@ class Importance(Adaptive):
 
     def conclude(self, situation: Situation, done: bool) -> Conclusion:
         evidence = situation.evidence
+        if self.unbiased:
+            check_done(done)
+            runs = evidence.last_wave
+            return Conclusion(runs, runs.pooled, None)
         if not evidence.chosen.waves:
             return self._even.conclude(situation, done)
         return Conclusion(evidence.runs, evidence.fit, None)
@@ -181,7 +200,7 @@ class _Step:
         steps = zip(noise, [self._screen_noise, *noise], strict=False)
         needs = [self._rough_tail.need(*pair, k == 0) for k, pair in enumerate(steps)]
         shares = shares_of(np.array(needs), self.s.costs[list(self.chain)])
-        if shares is None and self._evidence.chosen.waves:
+        if shares is None and (self._evidence.chosen.waves or self._policy.unbiased):
             # Only waves can now add to the runs in the tail.
             shares = shares_of(np.array(needs) / sum(needs) / 2, self.s.costs[list(self.chain)])
         return shares

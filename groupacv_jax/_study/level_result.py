@@ -1,8 +1,11 @@
 """The `Estimate` of a study of levels, with a warning for whatever fell short."""
 
+from typing import Any
+
 import numpy as np
 
 from .._core.errors import warn
+from .._inference.limit import Limit
 from .._inference.result import Estimate
 from .course import Course
 from .levels import Levels, Step
@@ -18,7 +21,6 @@ def result_of_levels(course: Course) -> Estimate:
     s, policy = course.situation(), course.setup.policy
     assert isinstance(policy, Levels)
     step = Step(s, policy)
-    finest_first, names = np.arange(step.levels)[::-1], level_names(step.levels)
     warn_of_failures(s.failures[: np.count_nonzero(s.evaluations)])
     reached = None if s.request.target is None else step.ratio <= 1 and step.levels >= 3
     if reached is False and step.ratio > 1:
@@ -28,14 +30,23 @@ def result_of_levels(course: Course) -> Estimate:
             size=f"{step.ratio**0.5:.3g} times too large" if step.ratio < np.inf else "not bounded",
             remedy=_remedy(step, policy),
         )
-    return step.limit.estimate(
-        s.costs[finest_first],
-        names,
-        cost=s.spent,
-        evaluations=s.evaluations[finest_first],
-        failures=s.failures[finest_first],
-        reached=reached,
-        models=names,
+    return estimate_of(
+        step.limit, s.costs, s.evaluations, s.failures, cost=s.spent, reached=reached
+    )
+
+
+def estimate_of(
+    limit: Limit,
+    costs: np.ndarray | None,
+    evaluations: np.ndarray,
+    failures: np.ndarray,
+    **fields: Any,
+) -> Estimate:
+    """The arrays go by level."""
+    finest_first, names = np.arange(len(limit.sizes))[::-1], level_names(len(limit.sizes))
+    fields |= {"evaluations": evaluations[finest_first], "failures": failures[finest_first]}
+    return limit.estimate(
+        None if costs is None else costs[finest_first], names, models=names, **fields
     )
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from .._inference.limit import Limit, response_of
 from .._inference.rows import Rows
 from .._inference.runs import Runs
-from .._sampling.counts import POINTS, Counts, Stream, runs_in
+from .._sampling.counts import Counts, Stream, runs_in
 from .._sampling.points import SCRAMBLES
 from .._statistics.mean import Mean
 from .._statistics.observed import Pattern
@@ -159,12 +159,16 @@ class Step:
 
     @functools.cached_property
     def _groups(self) -> list[Pattern]:
-        """By their levels. On points a group is one level, on samples that the coarser ones have."""
+        """By their levels. On points a group is one level, where the coarser ones have run."""
         if self._policy.points:
             return [(level,) for level in range(self.levels)]
         spans = ((x - k, x + 1) for x in range(self.levels) for k in range(min(x + 1, _WIDEST)))
         groups = (tuple(range(*span)) for span in spans)
-        return [x for x in groups if self.limit.runs.samples(self._models(x)) >= _LEAST_SAMPLES / 2]
+        return [
+            x
+            for x in groups
+            if self.limit.runs.observed.count(*self._models(x)) >= _LEAST_SAMPLES / 2
+        ]
 
     def _models(self, group: Pattern) -> Pattern:
         return tuple(self.levels - 1 - level for level in group[::-1])
@@ -200,7 +204,7 @@ class Step:
         return np.add.reduceat((sums[self._outputs] @ response_of(rows)) ** 2, starts, axis=2)
 
     def _best(self, cost: float, floor: np.ndarray) -> Float[np.ndarray, " groups"]:
-        """The best counts for this `cost` in all, by Titterington's multiplicative algorithm."""
+        """The best counts for this `cost` in all, by the multiplicative algorithm."""
         limit, prices = self.limit, self._prices
         # Where the remainder is not added, the error in its estimate counts in the bias.
         sums = np.stack(
@@ -251,7 +255,7 @@ class Step:
         return self._policy.with_level(self.s.counts, self.levels, size, len(self.s.costs))
 
     def _refining_pays(self, bias: np.ndarray) -> bool:
-        """Whether one more level is the cheaper way to the target, or gives less error for the budget."""
+        """Whether a further level makes the target cheaper, or the budget's error less."""
         s, remainder, at = self.s, self.limit.remainder, self._outputs
         if self.levels > self._policy.max_level or (
             remainder.diverging.any() and self.levels > _PATIENCE
@@ -290,6 +294,9 @@ class Step:
             )
         excess = np.where(remainder.diverging, 0, remainder.sure_bias) / np.sqrt(allowed)
         more = int(np.ceil(np.max(np.log2(np.clip(excess, 1, 1e300)) / remainder.likely_rate)))
+        if not (remainder.steady.all() or self.levels > _PATIENCE):
+            # The first levels may converge far more slowly than later ones.
+            more = min(more, _PATIENCE)
         growth = self.s.costs[finest] / self.s.costs[max(finest - 1, 0)]
         with np.errstate(over="ignore"):
             new = _LEAST_SAMPLES * self.s.costs[finest] * growth ** float(more)
@@ -354,27 +361,17 @@ class Step:
         return cost + self.s.spent - paid
 
     def _for_a_rate(self, counts: np.ndarray, cost: float) -> Counts | None:
-        """These counts, and what it takes to show each of the finest differences if that is little."""
+        """These counts, and what would show each of the finest differences, if that is little."""
         s, limit, counts = self.s, self.limit, counts.copy()
-        steps = np.broadcast_to(
-            limit.steps[:_WIDEST], (len(limit.means), *limit.steps[:_WIDEST].shape)
-        )
+        steps = np.tile(limit.steps[:_WIDEST], (len(limit.means), 1, 1))
         variances = self._shares(counts, steps).sum(axis=2)[0] if self.levels > 1 else ()
+        paired = np.array([len(x) > 1 or self._policy.points for x in self._groups])
         for model, variance in enumerate(variances):
-            level = self.levels - 1 - model
             mean = limit.means[self._outputs[0]] @ limit.steps[model]
-            own = [
-                k
-                for k, x in enumerate(self._groups)
-                if x[-1] == level and (len(x) > 1 or self._policy.points)
-            ]
-            lacking = counts[own].sum() * (
-                variance * _SHOWN**2 / max(mean**2, variance, 1e-300) - 1
-            )
-            if (
-                own
-                and 0.5 * counts[own].sum() < lacking < _FOR_A_RATE * cost / self._prices[own[-1]]
-            ):
+            own = np.flatnonzero(paired & [x[-1] == self.levels - 1 - model for x in self._groups])
+            more = variance * _SHOWN**2 / max(mean**2, variance, 1e-300) - 1
+            lacking = more * counts[own].sum()
+            if len(own) and more > 0.5 and lacking * self._prices[own[-1]] < _FOR_A_RATE * cost:
                 counts[own[-1]] += lacking
         for share in (1, 0.9, 0.7, 0.5):
             placed = self._placed(np.floor(share * (counts - self._paid) + 1e-6))

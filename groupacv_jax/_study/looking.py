@@ -69,7 +69,7 @@ def look(s: Situation) -> Choice | None:
 def _with_model_0(s: Situation) -> Pattern:
     """The models that model 0 is regressed on, and itself."""
     runs = s.evidence.runs
-    return tuple(m for m in s.models if runs.samples((0, m)) >= _IN_USE * runs.counts[0])
+    return tuple(m for m in s.models if runs.observed.count(0, m) >= _IN_USE * runs.counts[0])
 
 
 def _region_in_doubt(s: Situation) -> Region | None:

@@ -97,7 +97,7 @@ class Setup:
         if self.surrogate is not False:
             arguments["surrogate"] = True
         if isinstance(self.policy, Importance):
-            arguments["surrogate"] = self.policy.surrogate
+            arguments |= {"surrogate": self.policy.surrogate, "unbiased": self.policy.unbiased}
         if isinstance(self.policy, Unbiased | Importance) and self.policy.points:
             arguments["design"] = "sobol"
         if isinstance(self.policy, GivenPlan):
@@ -145,11 +145,13 @@ def read_setup(models: ModelNames, given: dict[str, Any]) -> Setup:
         for_a_mean = definition.linear and not definition.pairwise
         # A pilot for waves has only to fit a line.
         pilot = Pilot(size=size, for_a_mean=for_a_mean or importance, later_runs=later_runs)
-        if later_runs:
+        if importance:
+            screens, surrogate = surrogate is not False, False
+            policy = Importance(
+                pilot, looks and not later_runs, points, screens, pool, later_runs > 0
+            )
+        elif later_runs:
             policy = Unbiased(pilot, points)
-        elif importance:
-            policy = Importance(pilot, looks, points, surrogate is not False, pool)
-            surrogate = False
         elif pool is not None:
             policy = InPool(pilot, rows=pool)
         else:

@@ -8,10 +8,13 @@ import numpy as np
 from .._inference.result import Estimate
 from .._sampling.counts import evenly_spread, extents, runs_in
 from .._statistics.argument import StatisticLike
+from .._statistics.mean import Mean
 from .._store.store import Store
 from .chosen import Chosen
 from .earlier import Earlier
 from .evidence import Evidence
+from .level_result import estimate_of
+from .levels import Levels, levels_in, limit_of
 from .outputs import OrderedLedger, StudyOutputs
 from .result import warn_of_failures
 
@@ -27,6 +30,7 @@ class StoredRuns:
         self._counts, self._shape = store.extents(), ()
         self._evaluations = runs_in(self._counts, self.models)
         self._choices = [x for _, x in sorted(store.choices.items()) if x.stream in self._counts]
+        self._levels = any(x.request["method"] == Levels.method for x in store.manifest.stages)
         self._pool = store.manifest.study.get("pool")
         arrays = store.earlier()
         earlier = None if arrays is None else Earlier.from_stored(arrays, store.lasting, None)
@@ -56,6 +60,11 @@ class StoredRuns:
         )
         failures = self._ledger.failures(self._counts, self.models)
         warn_of_failures(failures)
+        if self._levels:
+            if statistic is not Mean:
+                raise ValueError("This store is from multilevel, which estimates only a mean.")
+            count = levels_in(self._evaluations - failures)
+            return estimate_of(limit_of(evidence, count), costs, self._evaluations, failures)
         return evidence.runs.estimate(
             evidence.fit,
             costs,

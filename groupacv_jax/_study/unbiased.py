@@ -37,7 +37,7 @@ _WORTH_GROWING = 1.25
 _SHARE_OF_SECONDS = 0.85
 
 
-def _check_done(done: bool) -> None:
+def check_done(done: bool) -> None:
     if not done:
         raise ValueError(
             "With plan or unbiased=True the value rests on all runs of the last round, and some "
@@ -68,7 +68,7 @@ class GivenPlan(AbstractPolicy):
         return None
 
     def conclude(self, situation: Situation, done: bool) -> Conclusion:
-        _check_done(done)
+        check_done(done)
         plan = self.plan
         assert isinstance(plan.estimator, AbstractSampled)
         runs = situation.evidence.runs_for(situation.evidence.statistic, labelled=True)
@@ -125,7 +125,7 @@ class Unbiased(AbstractPolicy):
         return Round(s.counts | extended(paid, now + added, role), True, progress)
 
     def conclude(self, situation: Situation, done: bool) -> Conclusion:
-        _check_done(done)
+        check_done(done)
         steering, last = _split(situation, situation.counts)
         before = dataclasses.replace(situation, counts=steering)
         planner = _planner(before, last)

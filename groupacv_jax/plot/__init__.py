@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on a new figure of a fitting size, and returns the axes.
 """
 
+from ._convergence import convergence
 from ._correlations import correlations
 from ._estimates import distribution, sobol_indices
 from ._field import field
@@ -12,6 +13,7 @@ from ._tree import recursion_tree
 
 __all__ = [
     "comparison",
+    "convergence",
     "correlations",
     "distribution",
     "field",

@@ -61,6 +61,14 @@ def test_a_far_tail_gets_a_narrow_interval_that_holds(statistic, truth, widest):
     assert "assumes" in repr(results[0])
 
 
+def test_an_unbiased_study_takes_its_value_from_one_wave(tmp_path):
+    results = [study(key=key, unbiased=True) for key in range(10)]
+    held, width, bias = scores(results, 0.002)
+    assert held >= 0.8 and width < 0.003 and bias < 4 and results[0].importance
+    stored = [study(unbiased=True, store=tmp_path).value for _ in range(2)]
+    assert stored == pytest.approx([results[0].value] * 2)
+
+
 def test_a_curve_follows_the_tail():
     truth = np.array([0.1, 0.01, 1e-3, 1e-12])
     with pytest.warns(UserWarning, match="hardly reached"):
