@@ -202,7 +202,7 @@ def _is_missing(column: Any) -> np.ndarray:
     missing = array != array
     if array.dtype.kind in "OU":
         missing |= (array == None) | (array == "")  # noqa: E711
-    return missing.all(axis=1)
+    return np.asarray(missing.all(axis=1))
 
 
 def _codes(labels: Any) -> Int[np.ndarray, " samples"]:
@@ -232,7 +232,7 @@ def _read_chances(chances: Any, table: Table, given: Values) -> Float[np.ndarray
     if not isinstance(chances, Mapping):
         array = np.asarray(read_numbers("chances", chances, float))
         chances = dict(enumerate(array.T)) if array.shape[1:] == (models,) else {names[0]: array}
-    ran, found = ~np.isnan(table.reshape(rows, models, -1)).all(axis=2), {}
+    ran, found = np.asarray(~np.isnan(table.reshape(rows, models, -1)).all(axis=2)), {}
     for model, column in chances.items():
         if model not in (*names, *order):
             raise InputError(

@@ -72,7 +72,7 @@ def of_surprises(
     focus = definition.focus(pairs[:, 0], weights / weights.sum())
     y, x = pairs[:, 0, focus.output], pairs[:, 1, focus.output]
     # The line and its noise must be those of the other runs, so the worst are left out in turn.
-    kept = np.ones(y.shape, bool)
+    kept, z = np.ones(y.shape, bool), y
     for _ in range(3):
         dx, centre = x - x.mean(axis=0, where=kept), y.mean(axis=0, where=kept)
         z = centre + dx * np.sum(dx * y * kept, 0) / np.maximum(np.sum(dx**2 * kept, 0), 1e-300)

@@ -69,7 +69,8 @@ class Limit:
         if len(self.sizes) > 1:
             # A level that had to be bounded no longer has its own mean.
             usable = min([*self.runs.bounds.changed, len(self.sizes)]) - 1
-            found = remainder_of(*(x[:, :usable] for x in self._differences), self.sizes)
+            means, errors = self._differences
+            found = remainder_of(means[:, :usable], errors[:, :usable], self.sizes)
             weights = np.pad(found.weights, ((0, 0), (0, len(self.sizes) - 1 - usable)))
             return found._replace(weights=weights)
         ones = np.ones(len(self.means))
@@ -104,8 +105,10 @@ class Limit:
         convergence = Convergence(
             self.sizes[::-1],
             each[::-1],
-            *map(by_level, (self._differences[0], neighbours.variances)),
-            *map(by_level, (self._differences[1], neighbours.errors)),
+            by_level(self._differences[0]),
+            by_level(neighbours.variances),
+            by_level(self._differences[1]),
+            by_level(neighbours.errors),
             remainder.rate.reshape(2, *shape),
             power_of(neighbours.variances, neighbours.errors, self.sizes[:-1], 2).reshape(
                 2, *shape

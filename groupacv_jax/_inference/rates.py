@@ -32,8 +32,8 @@ _KNOWN_DIFFERENCE = 2.0
 _CAUTIOUS_RATES = 0.5, 1.0
 #: A rate from two differences may be off by this share on finer levels, and less so from more.
 _DRIFT = 0.2
-#: Extrapolation is thought to leave at least this share of what it corrects.
-_LEFT = 0.2
+#: Extrapolation is thought to leave at least this share of what it corrects, as rates drift.
+_LEFT = 1 / 3
 
 Outputs = Float[np.ndarray, " outputs"]
 

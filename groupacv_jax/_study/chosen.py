@@ -190,7 +190,7 @@ def _in_strata(looks: list[Choice], source: Source) -> dict[int, Weights]:
             within = region.holds(rows.values[:, rows.models.index(region.model)])
             for model in rows.models:
                 inside[model].append(rows.ids[within])  # pyright: ignore
-                outside[model] += np.count_nonzero(~within)
+                outside[model] += int(np.count_nonzero(~within))
     ids = {model: np.sort(np.concatenate(each)) for model, each in inside.items()}
     odds = len(ids[region.model]) / outside[region.model]
     looked = {m for look in looks for m in look.stream.models if len(ids.get(m, ()))}

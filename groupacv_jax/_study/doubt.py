@@ -4,6 +4,8 @@ A run corrects a cheaper prediction. The variance is least if its chance is in p
 root of that correction's expected square: for an event of predicted probability p, √(p(1 − p)).
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -16,6 +18,8 @@ from .._statistics.tails import Focus
 _MIXTURE = {1.25: 0.45, 3.0: 0.25, 8.0: 0.15}
 #: The noise is taken to reach at least the nearest samples, one for so many runs.
 _NEAREST = 3
+#: A size is multiplied by this to make a run certain.
+_SURE = 1e9
 #: An event that no prediction shows is taken to be no rarer than this.
 _RAREST = 1e-6
 #: The normal scores at which a prediction's distribution is integrated.
@@ -23,7 +27,7 @@ _SCORES = np.linspace(-6, 6, 601)
 #: Smaller noise, as a share of the spread, is too fine for those. Doubt is in proportion to it.
 _FINEST = 0.05
 #: Model 0 gets at least this share of a wave's cost, since only its runs can show a surprise.
-_LEAST_SHARE_OF_MODEL_0 = 0.2
+_LEAST_SHARE_OF_MODEL_0 = 0.25
 #: Each other model of the chain gets at least this share.
 _LEAST_SHARE = 0.05
 #: A wave is worth making if it promises at most this share of plain Monte Carlo's variance.
@@ -35,13 +39,13 @@ class Tail:
 
     def __init__(
         self,
-        definition: object,
+        definition: Any,
         values: Float[np.ndarray, "samples outputs"],
         weights: Float[np.ndarray, " samples"],
     ) -> None:
         """Model 0 is thought to be distributed as these weighted values."""
         weights = weights / weights.sum()
-        self.focus: Focus = definition.focus(values, weights)  # pyright: ignore
+        self.focus: Focus = definition.focus(values, weights)
         output, threshold, above = self.focus[:3]
         centre = weights @ values
         spread = np.sqrt(weights @ (values - centre) ** 2)[output]
@@ -90,6 +94,13 @@ class Tail:
                 mean, variance = moments_given(excess, factor * spread, by_how_much)
                 size = np.sqrt(variance + first * (mean - weights @ mean) ** 2)
                 sizes += size * (share / len(self.rarity) / max(weights @ size, 1e-300))
+        ends = {
+            *zip(self.focus.output.tolist(), np.where(self._score > 0, 1, -1).tolist(), strict=True)
+        }
+        for output, side in ends if runs >= _NEAREST * len(ends) else ():
+            # The farthest sample is sure to go on, so that every model reaches as far.
+            farthest = side * predicted[:, output] >= np.max(side * predicted[weights > 0, output])
+            sizes[farthest] *= _SURE if np.count_nonzero(farthest & (weights > 0)) == 1 else 1
         return sizes
 
     def doubt(self, noise: Float[np.ndarray, " outputs"] | None, first: bool) -> np.ndarray:
@@ -127,7 +138,9 @@ def best_chain(
         m for m in np.argsort(costs).tolist() if costs[m] < costs[0] and np.isfinite(noise[m]).all()
     ]
     for m in [*useful, 0]:
-        ways = [(tail.need(noise[m], None, True) * costs[m] ** 0.5, (m,))]
+        ways: list[tuple[Any, Pattern]] = [
+            (tail.need(noise[m], None, True) * costs[m] ** 0.5, (m,))
+        ]
         for p, (price, chain) in best.items():
             if noise[p].sum() > noise[m].sum():
                 step = tail.need(noise[m], noise[p], False) * costs[m] ** 0.5

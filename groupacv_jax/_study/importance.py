@@ -192,7 +192,8 @@ class _Step:
 
     @property
     def _screen_noise(self) -> np.ndarray | None:
-        return self._screen and np.hypot(self._screen.noise, self._lines["noise"][self.chain[0]])
+        own = self._lines["noise"][self.chain[0]]
+        return None if self._screen is None else np.hypot(self._screen.noise, own)
 
     @functools.cached_property
     def shares(self) -> Float[np.ndarray, " chain"] | None:

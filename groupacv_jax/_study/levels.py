@@ -346,12 +346,12 @@ class Step:
         added = min(max(wanted - s.spent, 0.03 * s.spent), (growth - 1) * s.spent, left)
         if added < 0.01 * s.spent:
             return None
-        counts = self._best(self._paid @ self._prices + added, self._paid)
+        counts = self._best(float(self._paid @ self._prices) + added, self._paid)
         return self._for_a_rate(counts, s.spent + added)
 
     def _cost_of(self, goal: np.ndarray) -> float:
         """The cost of the study once its plan gives these variances."""
-        paid, sums = self._paid @ self._prices, self.limit.for_value[:, None]
+        paid, sums = float(self._paid @ self._prices), self.limit.for_value[:, None]
         now = self._shares(self._paid, sums).sum(axis=(1, 2))
         goal = goal * now / np.maximum(self._variance[self._outputs], 1e-300)
         cost = paid * float(np.max(now / np.maximum(goal, 1e-300)))

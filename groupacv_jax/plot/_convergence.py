@@ -93,7 +93,7 @@ def _panel(
         line = np.exp(np.nansum(weights * logs) / np.nansum(weights)) * sizes[-FITTED:] ** rate[0]
         label = f"{symbol} = {rate[0]:.2f} ± {rate[1]:.2f}"
         ax.plot(levels[-FITTED:], line, "--", color=RED, lw=1.2, label=label)
-        ax.legend(fontsize=9)
+        ax.legend(fontsize=9, loc="upper left" if symbol == "γ" else "lower left")
     if np.isfinite(y).any():
         ax.set(yscale="log", ylim=(np.nanmin(y) / 4, 2 * np.nanmax(y + 2 * errors)))
     ax.set(xlabel="Level", xticks=range(count), xlim=(-0.4, count - 0.6))
