@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._core.errors import warn
 from .._statistics.observed import Pattern
@@ -17,6 +17,8 @@ from .runs import Runs
 
 #: Within a sample, a level is taken to depend on the coarser ones through so many of them.
 _NEAREST = 2
+#: One over the relative error that a value without noise is given.
+_EXACT = 1e12
 
 
 class Limit:
@@ -36,7 +38,19 @@ class Limit:
             link = (*group[place + 1 : place + 1 + _NEAREST][::-1], model)
             share = 1 if self._shares is None else self._shares[model]
             rows[:, place, link] = self._pooled.whitened(link)[:, 0] / share**0.5
-        return rows
+        # An output that is not random is known exactly, and has no variance to go by.
+        size = np.maximum(np.abs(self.means).max(axis=1), 1e-100)
+        return rows * np.where(self._varies, 1, _EXACT / size)[:, None, None]
+
+    @functools.cached_property
+    def _varies(self) -> Bool[np.ndarray, " outputs"]:
+        each = (np.ptp(self.runs.observed.of(m)[:, 0], axis=0) for m in range(len(self.sizes)))
+        return np.any([spread > 0 for spread in each], axis=0)
+
+    @property
+    def silent(self) -> bool:
+        """Whether all runs of all levels gave the same, as they would before a rare event."""
+        return not (self._varies.any() or np.ptp(self.means, axis=1).any())
 
     @functools.cached_property
     def _response(self) -> Float[np.ndarray, "outputs models equations"]:
@@ -53,15 +67,10 @@ class Limit:
         """The weights on the `means` that give their differences."""
         return -np.diff(np.eye(len(self.sizes)), axis=0)
 
-    @property
-    def _range(self) -> Float[np.ndarray, " outputs"]:
-        return np.max([np.ptp(x, axis=(0, 1)) for _, x in self.runs.observed.tables], axis=0)
-
     @functools.cached_property
     def _differences(self) -> tuple[np.ndarray, np.ndarray]:
         """The finest first, and their standard errors."""
-        varies = np.ptp(self.means, axis=1) + self._range > 0
-        errors = np.sqrt(self.variance_of(self.steps[None])) * varies[:, None]
+        errors = np.sqrt(self.variance_of(self.steps[None])) * self._varies[:, None]
         return self.means @ self.steps.T, errors
 
     @functools.cached_property

@@ -382,7 +382,7 @@ class Runs:
         else:
             definition, observed = self._adapted, self.observed
         fields["_notes"] = (*self._notes(definition), *fields.get("_notes", ()))
-        fields["surrogate"] = bool(self._surrogates)
+        fields["surrogate"] = bool(self._surrogates) or fields.get("surrogate", False)
         fields["_record"] = record_of(self, costs, fields.get("models"))
         if self._design.inputs is not None:
             doubts += definition.doubts_of_inputs(self._some_inputs)

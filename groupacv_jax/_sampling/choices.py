@@ -85,6 +85,12 @@ class Choice(NamedTuple):
         return cls(stream, root, arrays["samples"], *rest)
 
 
+def screened(choices: Sequence[Choice]) -> bool:
+    """Whether a surrogate chose the first samples of any wave."""
+    firsts = {x.root: x for x in reversed(choices) if x.region is None}
+    return any(np.ptp(x.densities) > 0 for x in firsts.values())
+
+
 def scale_for(sizes: Float[np.ndarray, " samples"], count: int) -> float:
     """The factor at which `min(factor * sizes, 1)` adds up to `count`. Sizes are positive."""
     ordered = np.sort(sizes)[::-1]

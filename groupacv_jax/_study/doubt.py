@@ -18,6 +18,8 @@ from .._statistics.tails import Focus
 _MIXTURE = {1.25: 0.45, 3.0: 0.25, 8.0: 0.15}
 #: The noise is taken to reach at least the nearest samples, one for so many runs.
 _NEAREST = 3
+#: A threshold is taken to be at most this many times the noise beyond all predictions.
+_REACH = 3
 #: A size is multiplied by this to make a run certain.
 _SURE = 1e9
 #: An event that no prediction shows is taken to be no rarer than this.
@@ -80,18 +82,18 @@ class Tail:
             np.full(len(predicted), 1 - sum(_MIXTURE.values())),
             weights / weights.sum(),
         )
-        for target, (output, threshold, *_, by_how_much) in enumerate(
-            zip(*self.focus, strict=True)
-        ):
-            excess, spread = (
-                predicted[:, output] - threshold,
-                np.hypot(noise[output], self._blur[target]),
-            )
+        for target, output in enumerate(self.focus.output):
+            z, spread = predicted[:, output], np.hypot(noise[output], self._blur[target])
+            # Beyond a model's reach, as when it stops at a cap, its last samples are in doubt.
+            reach = z.min() - _REACH * spread, z.max() + _REACH * spread
+            excess = z - np.clip(self.focus.threshold[target], *reach)
             # However good the prediction, some runs must check it near the threshold.
             nearest = min(runs // _NEAREST, len(excess) - 1)
             spread = max(spread, np.partition(np.abs(excess), nearest)[nearest] / 2)
             for factor, share in _MIXTURE.items():
-                mean, variance = moments_given(excess, factor * spread, by_how_much)
+                mean, variance = moments_given(
+                    excess, factor * spread, self.focus.by_how_much[target]
+                )
                 size = np.sqrt(variance + first * (mean - weights @ mean) ** 2)
                 sizes += size * (share / len(self.rarity) / max(weights @ size, 1e-300))
         ends = {

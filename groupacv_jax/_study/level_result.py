@@ -9,7 +9,8 @@ from .._inference.limit import Limit
 from .._inference.result import Estimate
 from .course import Course
 from .levels import Levels, Step
-from .result import warn_of_failures
+from .policy import SLACK
+from .result import over_budget, warn_of_failures
 
 
 def level_names(levels: int) -> tuple[str, ...]:
@@ -22,6 +23,8 @@ def result_of_levels(course: Course) -> Estimate:
     assert isinstance(policy, Levels)
     step = Step(s, policy)
     warn_of_failures(s.failures[: np.count_nonzero(s.evaluations)])
+    for doubt in over_budget(s, s.spent / SLACK):
+        warn("{doubt}", doubt=doubt)
     reached = None if s.request.target is None else step.ratio <= 1 and step.levels >= 3
     if reached is False and step.ratio > 1:
         warn(
@@ -54,6 +57,8 @@ def _remedy(step: Step, policy: Levels) -> str:
     s, remainder = step.s, step.limit.remainder
     if step.levels < np.count_nonzero(s.evaluations):
         return f"Nearly all runs of level {step.levels} failed. Mend the model there."
+    if step.limit.silent:
+        return "The runs showed no variation. If they may have missed a rare event, give a budget."
     if remainder.diverging.any() or step.levels < 2:
         return "No number of runs would mend that."
     cost, level = step.forecast

@@ -9,6 +9,7 @@ from .._allocation.plan import Plan
 from .._core.errors import warn
 from .._inference.errors import Fit
 from .._inference.result import Estimate
+from .._sampling.choices import screened
 from .._sampling.keys import on_the_cpu
 from .course import Course
 from .policy import SLACK, AbstractPolicy, Situation
@@ -24,7 +25,7 @@ def result_of(course: Course) -> Estimate:
         evaluations[batch._model] -= len(batch)
     cost = float(evaluations @ s.costs) if untold else _cost(s, plan)
     warn_of_failures(s.failures)
-    for doubt in _doubts(policy, s, None if untold else fit, cost):
+    for doubt in (*over_budget(s, cost), *_of_target(policy, s, None if untold else fit)):
         warn("{doubt}", doubt=doubt)
     return runs.estimate(
         fit,
@@ -32,6 +33,7 @@ def result_of(course: Course) -> Estimate:
         cost=cost,
         evaluations=evaluations,
         failures=s.failures,
+        surrogate=policy.weighs and screened(s.choices),
         plan=plan,
         reached=None if s.request.target is None else s.request.variance_ratio(fit) <= 1,
         models=course.setup.models.names,
@@ -56,9 +58,8 @@ def _cost(s: Situation, plan: Plan | None) -> float:
     return limit if limit < s.spent <= limit * slack else s.spent
 
 
-def _doubts(policy: AbstractPolicy, s: Situation, fit: Fit | None, cost: float) -> Iterator[str]:
-    """The `fit` is `None` while the study goes on."""
-    request, budget = s.request, s.request.budget
+def over_budget(s: Situation, cost: float) -> Iterator[str]:
+    budget = s.request.budget
     if s.timed and budget is not None and cost > budget:
         yield (
             f"The study took {cost:.3g} s, more than the budget of {budget:g} s, since its "
@@ -69,6 +70,11 @@ def _doubts(policy: AbstractPolicy, s: Situation, fit: Fit | None, cost: float) 
             f"At these costs the store's runs come to {cost:.6g}, which is more than the budget "
             f"of {budget:g}. The result uses them all. Raise the budget to add more."
         )
+
+
+def _of_target(policy: AbstractPolicy, s: Situation, fit: Fit | None) -> Iterator[str]:
+    """The `fit` is `None` while the study goes on."""
+    request = s.request
     ratio = 0 if request.target is None or fit is None else request.variance_ratio(fit)
     if ratio > 1:
         how = f"the standard error is {ratio**0.5:.3g} times too large"

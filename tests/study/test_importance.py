@@ -78,6 +78,13 @@ def test_a_curve_follows_the_tail():
     assert low[3] == 0 and high[3] < 5 * truth[2]
 
 
+def test_a_threshold_beyond_a_cap_is_looked_for_at_the_cap():
+    capped = [MODELS["fine"], lambda z: np.minimum(MODELS["coarse"](z), 2.3)]
+    result = study(models=capped, costs=[1, 0.01])
+    low, high = result.interval(0.99)
+    assert 0 < low < 0.002 < high < 0.01 and result.surrogate
+
+
 def test_a_plain_sampler_has_waves_only_if_asked():
     def sampler(key, n):
         return NORMAL(key, n)

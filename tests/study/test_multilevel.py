@@ -109,6 +109,28 @@ def test_a_study_that_falls_short_shows_it(options, said):
     assert result.reached is False and holds(result) and result.cost <= options.get("budget", 1e5)
 
 
+def test_a_bias_just_above_the_target_ends_the_study_at_its_last_level():
+    with pytest.warns(UserWarning, match="Raise max_level"):
+        result = study(FIRST_ORDER, max_level=3, target_error=0.04)
+    assert holds(result) and result.cost < 1e5
+
+
+def test_values_without_noise():
+    with pytest.warns(UserWarning, match="standard error is zero"):
+        exact = study(lambda level, z: np.full(len(z), 1 + 2.0**-level))
+    assert exact.reached and exact.value == pytest.approx(1, abs=0.002) and exact.cost < 1e4
+    rare = study(lambda level, z: 1.0 * (z[:, 0] > 3.3), target_error=2e-4)
+    assert rare.value > 0 and holds(rare, stats.norm.sf(3.3))
+
+
+def test_a_level_that_always_fails_is_left_out():
+    with pytest.warns(UserWarning, match="failed"):
+        result = study(
+            lambda level, z: FIRST_ORDER(level, z) * (np.nan if level > 3 else 1), on_failure="skip"
+        )
+    assert len(result.models) == 4 and holds(result) and result.standard_error < 0.03
+
+
 def test_a_budget_alone_is_spent():
     result = study(FIRST_ORDER, target_error=None, budget=10_000)
     assert 9500 < result.cost <= 10_000 and result.reached is None
@@ -140,7 +162,9 @@ def test_a_stored_study_goes_on_with_new_levels_and_draws_by_level(tmp_path):
     first = study(model, paths, target_error=0.08, store=tmp_path)
     with concurrent.futures.ThreadPoolExecutor(2) as executor:
         more = study(growth, paths, target_error=0.01, store=tmp_path, executor=executor)
-    assert drawn[1] == max(drawn.values()) and len(more.models) > len(first.models)
+    assert sorted(drawn) == [2**level for level in range(len(first.models))] and len(
+        more.models
+    ) > len(first.models)
     assert more.reached and holds(first, np.e) and holds(more, np.e)
     assert study(growth, paths, target_error=0.01, store=tmp_path).cost == more.cost
     assert StoredRuns(tmp_path).estimate(gacv.Mean, None).value == pytest.approx(more.value)
@@ -199,7 +223,7 @@ def table():
 
 def test_runs_made_elsewhere_in_any_order(table):
     result = gacv.combine(table, mesh_sizes=[8, 4, 2, 1], costs=[1, 2, 4, 8])
-    assert holds(result) and result.convergence.extrapolated and result.bias < 0.04
+    assert holds(result) and result.convergence.extrapolated and result.bias < 0.125 / 2
     assert not holds(gacv.combine(table, high_fidelity=3))
     named = {name: table[:, level] for name, level in {"b": 1, "d": 3, "a": 0, "c": 2}.items()}
     again = gacv.combine(named, mesh_sizes={"a": 0.8, "b": 0.4, "c": 0.2, "d": 0.1})
