@@ -2,8 +2,8 @@
 
     python benchmarks/levels.py [--studies 200] [--only euler]
 
-Giles's algorithm is written here from his "Multilevel Monte Carlo methods" (Acta Numerica, 2015),
-with its rates fitted as it goes. Both pay for every run, a difference's coarse one included.
+Giles's algorithm is written here in its usual form: 100 first samples on each of three levels, and
+rates that are fitted as it goes. Both pay for every run, a difference's coarse one included.
 "error" is the mean squared error against the exact limit, over the target's square. "rates" is how
 often the fitted α and β were within two standard errors of the known ones.
 """
