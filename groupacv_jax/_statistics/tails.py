@@ -281,11 +281,10 @@ class _AbstractAtLevel(_AbstractTail):
         fitted = super().fit(observed)
         grids = [self._grid(np.sort(observed.typical(0), axis=0), fitted["spread"][0])]
         if self.targets <= _FIELD:
-            grids.append(self._finer_grid(observed, fitted, grids[0]))
+            grids.append(self._finer_grid(observed, fitted, grids[0], _WIDEST_FINER))
         if "chosen" in fitted:
-            # Chosen runs crowd where the result is decided, and resolve it most finely there.
-            own = np.quantile(observed.of(0)[:, 0], np.linspace(0.05, 0.95, _FINER_POINTS), axis=0)
-            grids.append(self._by_target(own).T)
+            # Runs that were chosen near the quantile place it more precisely still.
+            grids.append(self._finer_grid(observed, fitted, grids[0], _WIDEST_FINER / 4))
         grid = np.sort(np.hstack(grids), axis=1)
         return fitted | {"grid": np.broadcast_to(grid, (observed.models, *grid.shape))}
 
@@ -298,7 +297,9 @@ class _AbstractAtLevel(_AbstractTail):
         """Whether the runs had unequal chances, so that their number says little of the tail."""
         return "chosen" in (self.fitted or {})
 
-    def _finer_grid(self, observed: Observed, fitted: Fitted, grid: np.ndarray) -> np.ndarray:
+    def _finer_grid(
+        self, observed: Observed, fitted: Fitted, grid: np.ndarray, widest: float
+    ) -> np.ndarray:
         """Thresholds close about the quantile, as the most telling cheap model predicts it.
 
         Its many runs can place a quantile far more precisely than model 0's own grid resolves.
@@ -309,7 +310,7 @@ class _AbstractAtLevel(_AbstractTail):
         model = int(np.argmin(noise.mean(axis=1) / runs[0] + 1 / np.maximum(runs, 1e-9)))
         score = special().ndtri(level)
         error = np.sqrt(level * (1 - level) / runs[0]) / density(score)
-        scores = score + np.minimum(1.5 * error, _WIDEST_FINER) * np.linspace(-1, 1, _FINER_POINTS)
+        scores = score + np.minimum(1.5 * error, widest) * np.linspace(-1, 1, _FINER_POINTS)
         z = predicted(fitted, observed.typical(model), model)
         # A prediction lacks the spread of its noise.
         z = z.mean(axis=0) + (z - z.mean(axis=0)) / np.sqrt(np.maximum(1 - noise[model], 0.25))

@@ -96,13 +96,15 @@ class Tail:
                 )
                 size = np.sqrt(variance + first * (mean - weights @ mean) ** 2)
                 sizes += size * (share / len(self.rarity) / max(weights @ size, 1e-300))
-        ends = {
-            *zip(self.focus.output.tolist(), np.where(self._score > 0, 1, -1).tolist(), strict=True)
-        }
+        sides = np.where(self._score > 0, 1, -1)
+        ends = {*zip(self.focus.output.tolist(), sides.tolist(), strict=True)}
         for output, side in ends if runs >= _NEAREST * len(ends) else ():
-            # The farthest sample is sure to go on, so that every model reaches as far.
-            farthest = side * predicted[:, output] >= np.max(side * predicted[weights > 0, output])
-            sizes[farthest] *= _SURE if np.count_nonzero(farthest & (weights > 0)) == 1 else 1
+            # One sample just past the last threshold is sure to go on, so every model reaches it.
+            z, own = side * predicted[:, output], (self.focus.output == output) & (sides == side)
+            past = np.max(side * self.focus.threshold[own]) + _REACH * noise[output]
+            fresh = z[weights > 0]
+            sure = fresh[fresh >= min(past, fresh.max())].min()
+            sizes[z == sure] *= _SURE if np.count_nonzero(fresh == sure) == 1 else 1
         return sizes
 
     def doubt(self, noise: Float[np.ndarray, " outputs"] | None, first: bool) -> np.ndarray:
