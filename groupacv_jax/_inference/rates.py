@@ -98,7 +98,7 @@ def remainder_of(
         falling = np.clip(np.log(coarser / finer) / np.log(h[-3]), *_CAUTIOUS_RATES)
     likely, slow = np.where(fits, likely, falling), np.diff(h[:3] ** falling[:, None], axis=1)
     guard, sure_guard = ((np.abs(x[:, :2]) / slow).max(axis=1) for x in (np.hypot(d, s), sure))
-    bias = np.where(fits, np.sqrt(np.maximum(mean**2, noise) + spread**2), guard)
+    bias = np.where(fits, np.sqrt(mean**2 + spread**2 + noise), guard)
     sure_bias = np.maximum(np.abs(mean) - 2 * np.sqrt(spread**2 + noise), 0)
     sure_bias = np.where(fits, sure_bias, sure_guard)
     # Differences that change sign fit no rate, so their sizes are judged.
