@@ -11,8 +11,8 @@ from .._tables.names import SHEET_INDEX
 from .run_sheet import Outputs
 from .sizes import PathLike
 
-#: The keys that are `Study`'s arguments, with the types that they may have.
 _NUMBER, _NUMBERS = (int, float), (int, float, list)
+#: The keys that are `Study`'s arguments, with the types that they may have.
 _PASSED_ON: dict[str, tuple[type, ...]] = {
     "budget": _NUMBER,
     "target_error": _NUMBERS,
@@ -116,7 +116,7 @@ def read_study_file(path: PathLike) -> StudyFile:
 
 def _outputs(given: int | list[Any]) -> Outputs:
     if not 1 <= (given if isinstance(given, int) else len(given)) <= _MOST_OUTPUTS:
-        raise ValueError(f"outputs must be from 1 to {_MOST_OUTPUTS:,}, or a list of so many names")
+        raise ValueError(f"outputs must be from 1 to {_MOST_OUTPUTS:,}, or a list of their names")
     if isinstance(given, int):
         return given
     names = {name.casefold() for name in given if isinstance(name, str) and name.strip()}

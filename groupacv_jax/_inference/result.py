@@ -381,7 +381,8 @@ class Estimate:
         if self._derived and self.bias is not None:
             own = f"this interval allows for a bias of up to {np.max(self.bias):.2g}"
             return [*(f"before deriving: {note}" for note in self._notes), own]
-        if self.plan is None or self.cost is None or np.ndim(self.cost) or self._derived:
+        planned = self.plan is not None and np.size(self.value) > 1 and not self._derived
+        if not planned or self.cost is None or np.ndim(self.cost):
             return [*self._notes]
         losses = sacrificed(self.plan, float(self.cost), np.ravel(self.standard_error) ** 2)
         if not losses.any():

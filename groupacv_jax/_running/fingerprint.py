@@ -34,7 +34,7 @@ _SKIPPED = {
     "__setattr__", "_abc_impl",
 }  # fmt: skip
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
-#: Beyond so many objects, the function has led into some large library.
+#: Beyond this many objects, the function has led into some large library.
 _MOST_OBJECTS = 100_000
 
 

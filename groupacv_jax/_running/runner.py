@@ -34,9 +34,9 @@ _BATCH_BYTES = 2**25
 _MOST_PENDING = 4096
 #: The most bytes of inputs and values in those jobs.
 _MOST_BYTES = 2**27
-#: So many jobs may be pending whatever their bytes, which keeps several workers busy.
+#: This many jobs may be pending whatever their bytes, which keeps several workers busy.
 _LEAST_PENDING = 16
-#: With `on_failure="skip"`, so many runs are tried to learn the shape of the outputs.
+#: With `on_failure="skip"`, this many runs are tried to learn the shape of the outputs.
 _SHAPE_ATTEMPTS = 16
 
 

@@ -21,8 +21,10 @@ from .adapters import Model, OutageError, PerSample
 
 #: Seconds for connecting, and for answers that need no run of the model.
 _PROMPT = 30.0
-#: Seconds before the first retry. Each further wait is twice the last, up to the longest.
-_FIRST_WAIT, _LONGEST_WAIT = 0.5, 60.0
+#: Seconds before the first retry. Each further wait is twice the last.
+_FIRST_WAIT = 0.5
+#: No wait is longer than these seconds.
+_LONGEST_WAIT = 60.0
 #: HTTP statuses that come from a proxy or a busy server, and never from the model.
 _UNAVAILABLE = frozenset({401, 403, 404, 407, 408, 429, 502, 503, 504})
 #: A C++ server answers any exception with an empty reply, and its text in a header. A load balancer

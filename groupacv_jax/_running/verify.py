@@ -14,12 +14,14 @@ from .executors import Workers
 from .fingerprint import fingerprint
 from .worker import Job, Outcome
 
-#: A value may differ by this share of the model's spread, or by so many units in its last place.
-#: Running an input alone and in a batch rounds differently.
-_SPREAD_SHARE, _LAST_PLACES = 1e-5, 64
+#: A repeated run may differ by this share of the model's spread, since running an input alone and
+#: in a batch rounds differently.
+_SPREAD_SHARE = 1e-5
+#: Where the spread is tiny, it may still differ by this many units in its last place.
+_LAST_PLACES = 64
 #: Two runs of a noisy model are this much closer than to a third about once in 20,000 checks.
 _CLOSER_THAN_NOISE = 1e4
-#: The runs to repeat are chosen among about so many stored numbers.
+#: The runs to repeat are chosen among about this many stored numbers.
 _MOST_READ = 2**14
 
 

@@ -20,13 +20,14 @@ from .._statistics.regression import SPARE_SAMPLES
 from .relative import relative_weights, without_sacrifice
 from .request import Bound, StudyRequest
 
-#: Sums of costs may differ by so many units in their last place, if taken in another order.
+#: Sums of costs may differ by this many units in their last place, if taken in another order.
 _LAST_PLACES = 8
 #: The share of its largest count that a round may give up to nest a small group.
 _MOST_GIVEN_UP = 0.25
-#: Without a budget or a fixed target, groups are found for a study that grows by this factor, from
-#: at least so many samples of all models.
-_GROWTH, _LEAST_SAMPLES = 4, 20
+#: Without a budget or a fixed target, groups are found for a study that grows by this factor.
+_GROWTH = 4
+#: Each model is then taken to have at least this many runs so far.
+_LEAST_SAMPLES = 20
 
 
 def study_groups(

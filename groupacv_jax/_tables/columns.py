@@ -33,7 +33,7 @@ _SPOILT_VALUE = re.compile(
 _LIKE_VALUE = re.compile(r"\d+[^\W\d]{1,3}|\d+ \S+|.*(?<![\w.,])\d+[.,]\d+(?![\w.,]).*")
 # Dates, versions and whole numbers in a row, such as (3, 4), which are no values.
 _COMPOUND = re.compile(r"\d+([-/.])\d+\1\d+.*|\d+_[\d_]+|\(\d+(, ?\d+)+\)")
-# So many cells of text show what kind of column they are in.
+# This many cells of text show what kind of column they are in.
 _FIRST_WORDS = 100
 # Rows of statistics below a table are at most as many as pandas's `describe` gives.
 _SUMMARY_ROWS = 8

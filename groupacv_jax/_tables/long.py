@@ -32,7 +32,7 @@ from .reading import BY_ROW, CHOOSE, Reading
 _MOST_MODELS = 62
 # A column that its name does not give away is looked for only in a table as narrow as a long one.
 _MOST_COLUMNS = 20
-# So many rows tell most columns from a column of labels, without a pass over the rest.
+# This many rows tell most columns from a column of labels, without a pass over the rest.
 _FIRST_ROWS = 1_000
 
 _PIVOT = "pivot the table, so that each model has a column"

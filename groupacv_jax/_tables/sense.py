@@ -11,14 +11,20 @@ from .._core.errors import Message
 from .names import HIGH, LOW, fidelity, names_input
 from .reading import CHOOSE
 
-# Columns are compared on at least the first number of rows, and at most the second.
-_LEAST_ROWS, _MOST_ROWS = 8, 2_000
+# Two columns that share fewer rows than this are not compared.
+_LEAST_ROWS = 8
+# A comparison uses at most this many rows.
+_MOST_ROWS = 2_000
 # A model with less than this share of another's runs was run less on purpose, not by mishap.
 _FEWER = 0.75
-# Two models of one quantity correlate above the first figure; below the second, little links them.
-_CLOSE, _LOOSE = 0.9, 0.6
-# Models of one quantity seldom differ by so many standard deviations, or in spread by this factor.
-_OFFSET, _RATIO = 3.0, 10.0
+# Two models of one quantity usually have a correlation above this.
+_CLOSE = 0.9
+# Below this correlation, little links two columns.
+_LOOSE = 0.6
+# Two models of one quantity seldom differ by this many standard deviations.
+_OFFSET = 3.0
+# Their spreads seldom differ by this factor.
+_RATIO = 10.0
 # The standard errors by which a correlation must exceed zero: about one chance in 300,000.
 _SIGNIFICANT = 4.5
 # The standard errors from which a correlation is plain to see.

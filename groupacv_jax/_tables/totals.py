@@ -10,9 +10,9 @@ from .cells import is_whole
 # A sum, a mean and a standard deviation are as many as a spreadsheet's user tends to add.
 _MOST_ROWS = 3
 _LEAST_SAMPLES = 3
-# So many columns that match are proof enough.
+# This many columns that match are proof enough.
 _MOST_COLUMNS = 10
-# So many cells show how many digits a column was written with.
+# This many cells show how many digits a column was written with.
 _FIRST_CELLS = 20
 # A sample may match a total by chance. Only a match that is less likely than this counts.
 _CHANCE = 1e-4
