@@ -22,6 +22,7 @@ _PASSED_ON: dict[str, tuple[type, ...]] = {
     "unbiased": (bool,),
     "design": (str,),
     "surrogate": (bool,),
+    "importance": (bool,),
     "check_store": (bool,),
     "objective": (str,),
     "target_weights": (list,),

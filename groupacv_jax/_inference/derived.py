@@ -36,7 +36,9 @@ def delta_method(
     freedom: Targets,
     asymmetry: Asymmetry | None,
     targets: Sequence[str],
+    least_freedom: float,
 ) -> Derived:
+    """`least_freedom` is that of an error which comes from model 0's runs alone."""
     errors = np.sqrt(np.diagonal(covariance))
     with jax.enable_x64(True):
         flat, shape, names = _flattened(function, value)
@@ -80,6 +82,9 @@ def delta_method(
     unseen = np.sign(np.sign(jacobian) @ unseen).astype(int)
     limits = Limits(none - np.inf, none + np.inf, none + 1.0, unseen, none, none)
     freedom = np.where(used, freedom, np.inf).min(axis=1)
+    # Where errors cancel, what is left may be just the part that few runs have measured.
+    left = np.where(variance > 0, variance / np.maximum(terms, 1e-300), 1).clip(max=1)
+    freedom = np.maximum(freedom * left, np.minimum(freedom, least_freedom))
     fit = Fit(found, variance, freedom, skew, products / divisor / divisor[:, None], limits)
     return Derived(fit, shape, names, jacobian)
 

@@ -220,8 +220,10 @@ class Estimate:
             )
         freedom = np.broadcast_to(self.degrees_of_freedom, value.shape).ravel()
         names = self._names(range(value.size))
+        runs = np.ravel(self.evaluations)
+        least = max(int(runs[0]) - int(np.count_nonzero(runs)), 1)
         fit, shape, names, jacobian = delta_method(
-            function, value, np.asarray(covariance), freedom, self._flat_asymmetry, names
+            function, value, np.asarray(covariance), freedom, self._flat_asymmetry, names, least
         )
         bias = None
         if self.bias is not None:

@@ -12,6 +12,7 @@ STUDY = """\
 seed = 0
 budget = 80
 design = "random"
+importance = false
 outputs = ["stress", "strain"]
 statistic = ["mean", {name = "quantile", at = 0.6}]
 [models]

@@ -76,6 +76,14 @@ def test_a_difference_has_the_error_of_the_paired_differences():
     assert plain.interval() == pytest.approx(gacv.combine(gaps[:, None]).interval())
 
 
+def test_what_is_left_of_a_shared_error_has_the_freedom_of_model_0_s_runs():
+    z = np.random.default_rng(0).normal(size=(3, 300, 1))
+    fine = z[0] + 0.01 * np.hstack([z[1], z[2]])
+    result = gacv.combine({"fine": fine[:8], "coarse": np.hstack([z[0], z[0]])})
+    assert result.degrees_of_freedom.min() > 50
+    assert result.derive(jnp.diff).degrees_of_freedom < 8
+
+
 def test_a_derived_interval_leans_as_its_source_does():
     result = gacv.combine(as_array(named_runs())[:, :, 0], gacv.Probability(above=11.3))
     assert result.derive(lambda p: 1 - p).interval()[0] == pytest.approx(1 - result.interval()[1])
