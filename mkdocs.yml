@@ -58,6 +58,8 @@ nav:
       - Spend a budget or reach an accuracy: studies.md
       - Use Sobol points and surrogates: inputs.md
       - Estimate quantiles, tails and more: statistics.md
+      - Estimate a rare event: rare-events.md
+      - Refine a mesh to a total error: levels.md
       - Put results into a report: reports.md
       - Estimate a field: fields.md
       - Make the runs yourself: ask-and-tell.md

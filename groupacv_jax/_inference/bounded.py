@@ -84,7 +84,8 @@ class Bounds:
         for model in sorted(parents, key=lambda model: census.counts[model]):
             pair = observed.of(parents[model], model)
             y = self._bounded(pair[:, 0], parents[model])
-            self._trim(model, y, pair[:, 1], *tails[model])
+            if model in tails:
+                self._trim(model, y, pair[:, 1], *tails[model])
             if straight:
                 self._winsorise(model, y, self._bounded(pair[:, 1], model))
             self._look_for_piles(model, pair[:, 1])
@@ -116,40 +117,37 @@ class Bounds:
         return parent if 3 <= shared(parent, model) < counts[model] else None
 
     def _tails(self, models: list[int]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """Where each model's tail begins, and how many runs are in each (side, output, bin)."""
-        tails, outputs = {}, self._census.outputs
+        """Where each long tail begins, and how many runs are in each (side, output, bin)."""
+        tails, suspects, outputs = {}, {}, self._census.outputs
         for model in models:
-            x = np.sort(self._observed.of(model)[:, 0], axis=0)
-            median = self._medians[model] = x[len(x) // 2]
-            distances = np.sort(np.abs(x - median), axis=0)
+            (x := self._observed.of(model)[:, 0]).sort(axis=0)
+            median = self._medians[model] = x[len(x) // 2].copy()
+            (distances := np.abs(np.subtract(x, median, out=x), out=x)).sort(axis=0)
             # An output that is mostly one number has its tail among the others.
             ties = np.count_nonzero(distances == 0, axis=0)
             rank = np.minimum(ties + (_TAIL * (len(x) - ties)).astype(int), len(x) - 1)
             start = distances[rank, np.arange(outputs)]
-            tails[model] = np.where(start > 0, start, np.inf), np.zeros((2, outputs, _BINS), int)
+            start = np.where(start > 0, start, np.inf)
+            # No mean of the log excesses is above the largest, so most outputs need no counting.
+            reach = np.abs(self._census.extremes[model] - median).max(axis=0) / start
+            if len(at := np.flatnonzero(reach >= np.exp(1 - _BIN))):
+                tails[model], suspects[model] = (start, np.zeros((2, outputs, _BINS), int)), at
         for rows in self._census.source() if tails else ():
             for slot, model in enumerate(rows.models):
                 if model in tails:
-                    start, counts = tails[model]
-                    ratios = (rows.values[:, slot] - self._medians[model]) / start
+                    (start, counts), at = tails[model], suspects[model]
+                    ratios = (rows.values[:, slot, at] - self._medians[model][at]) / start[at]
                     far = np.nonzero(np.abs(ratios) > 1)
                     bins = np.minimum(np.log(np.abs(ratios[far])) / _BIN, _BINS - 1).astype(int)
-                    np.add.at(counts, (1 * (ratios[far] > 0), far[1], bins), 1)
+                    np.add.at(counts, (1 * (ratios[far] > 0), at[far[1]], bins), 1)
         return tails
 
     def _trim(
         self, model: int, y: np.ndarray, x: np.ndarray, start: np.ndarray, counts: np.ndarray
     ) -> None:
-        """By Hill's estimator: beyond a distance, the mean log excess is one over the tail's index.
-
-        An index below 1 leaves no mean. It must also be significantly below 2, a finite variance.
-        """
-        beyond = np.cumsum(counts[..., ::-1], axis=2)[..., ::-1]
-        excess = np.cumsum(beyond[..., ::-1], axis=2)[..., ::-1] / np.maximum(beyond, 1) - 0.5
-        excess = np.maximum(_BIN * excess, 1e-9)
-        heavy = (excess >= 1) & (beyond * (2 * excess - 1 - np.log(2 * excess)) >= _EVIDENCE)
-        if not heavy.any():
+        if not _heavy(counts[:, counts.any(axis=(0, 2))])[0].any():
             return
+        heavy, beyond = _heavy(counts)
         median, distances = self._medians[model], start[:, None] * np.exp(_BIN * np.arange(_BINS))
 
         def fences(heavy: np.ndarray) -> Float[np.ndarray, "2 2 outputs"]:
@@ -198,7 +196,7 @@ class Bounds:
 
     def _look_for_piles(self, model: int, paired: np.ndarray) -> None:
         """A model that saturates says nothing of how far the dearer one goes beyond its cap."""
-        x = np.sort(self._observed.of(model)[:, 0], axis=0)
+        (x := self._observed.of(model)[:, 0]).sort(axis=0)
         inner = int((1 - _TAIL) * len(x))
         for side, ordered in ((-1, x), (1, x[::-1])) if inner > _PILE else ():
             pile = np.count_nonzero(ordered[: 2 * inner] == ordered[0], axis=0)
@@ -212,6 +210,18 @@ class Bounds:
                 self.unverified.append(
                     Unverified(model, output, ordered[0, output], side, runs, False)
                 )
+
+
+def _heavy(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the tail beyond each bin's start has no mean, and how many runs are in it.
+
+    By Hill's estimator, the mean log excess is one over the tail's index. An index below 1 leaves
+    no mean. It must also be significantly below 2, a finite variance.
+    """
+    beyond = np.cumsum(counts[..., ::-1], axis=2)[..., ::-1]
+    excess = np.cumsum(beyond[..., ::-1], axis=2)[..., ::-1] / np.maximum(beyond, 1) - 0.5
+    excess = np.maximum(_BIN * excess, 1e-9)
+    return (excess >= 1) & (beyond * (2 * excess - 1 - np.log(2 * excess)) >= _EVIDENCE), beyond
 
 
 def _trimmed(values: np.ndarray, fences: Float[np.ndarray, "2 2 outputs"]) -> np.ndarray:

@@ -158,16 +158,12 @@ class DesignColumns:
         ran = np.zeros(max(map(len, self._columns.values())), bool)
         ran[: len(first)] = ~_is_missing(first)
         for name, column in self._columns.items() if 0 < (p := ran.mean()) < 1 else ():
-            start = np.asarray(column[:1000])
-            if (
-                len(column) != len(ran)
-                or start.ndim != 1
-                or (start.dtype.kind == "f" and (start % 1).any())
-            ):
+            is_model = str(name) in (given.names or ())
+            if len(column) != len(ran) or not _may_be_labels(column, is_model):
                 continue
             codes = _codes(column)
             sizes, spread = np.bincount(codes), p * (1 - p)
-            least = _MOST_GRADES if str(name) in (given.names or ()) else 1
+            least = _MOST_GRADES if is_model else 1
             if not least < len(sizes) <= len(ran) / 2:
                 continue
             statistic = np.sum((np.bincount(codes, ran) - p * sizes) ** 2 / (spread * sizes))
@@ -203,6 +199,14 @@ def _is_missing(column: Any) -> np.ndarray:
     if array.dtype.kind in "OU":
         missing |= (array == None) | (array == "")  # noqa: E711
     return np.asarray(missing.all(axis=1))
+
+
+def _may_be_labels(column: Any, is_model: bool) -> bool:
+    """Whether it holds text or whole numbers. A model's holes are no label."""
+    start = np.asarray(column)[:1000]
+    if start.ndim != 1 or (is_model and _is_missing(column).any()):
+        return False
+    return not any(isinstance(x, float) and x % 1 > 0 for x in start.tolist())
 
 
 def _codes(labels: Any) -> Int[np.ndarray, " samples"]:

@@ -208,12 +208,16 @@ class Pooled:
 
     def freedom(self, ran: Pattern) -> tuple[int, Float[np.ndarray, " targets"]]:
         """The samples that show how these models vary together, and their degrees of freedom."""
-        used = [x.regression.used for x in self._links if ran in x.own]
-        support = self.samples(tuple(m for m in ran if m in self._useful))
+        links = [x for x in self._links if ran in x.own]
+        support = size = self.samples(tuple(m for m in ran if m in self._useful))
+        if self._weighted is None and (fine := [x for x in links if x.support.models[-1] == 0]):
+            # Earlier links have more samples for fewer slopes, and later ones hardly any weight.
+            links, size = fine, fine[0].support.size
+        used = [x.regression.used for x in links]
         used = np.max([np.zeros((self.blocks, self.width)), *used], axis=0).ravel()
         # The jackknife fits its slopes to one sample fewer. That would leave four samples with
         # Cauchy's t, which is twice as wide as they need.
-        left = np.maximum(support - 1 - used, 1)
+        left = np.maximum(size - 1 - used, 1)
         return support, np.maximum(left - np.minimum(used, 1), np.minimum(left, 1.5))
 
     def changes(

@@ -71,6 +71,11 @@ def sobol_indices(
         raise ValueError("sobol_indices runs on the host, so call it outside jit, vmap and grad.")
     if isinstance(sampler, Inputs) and sampler._correlated:
         raise ValueError("Sobol indices need independent inputs, so leave their correlation out.")
+    if isinstance(sampler, Inputs) and sampler._pool is not None:
+        raise ValueError(
+            "Sobol indices swap inputs between samples, which would leave a pool's rows. Describe "
+            "independent inputs with Inputs instead."
+        )
     pairs = _PairSampler(sampler)
     per_sample = len(pairs.columns.names) + 2
     if not isinstance(models, Mapping) and isinstance(models, Iterable):

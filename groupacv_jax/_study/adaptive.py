@@ -245,7 +245,7 @@ class LearningStep(_AbstractStep):
         if not size or self.steered:
             return None
         if not s.evidence.few_events:
-            return self._pilot.for_outputs(s)
+            return self._pilot.revised(s)
         most = self._pilot.largest(s, s.counts, models, CHEAP_SHARE_FOR_EVENTS)
         larger = int(min((1 + GROWTH) * size, most))
         if request.target and request.variance_ratio(self.fit) < np.inf:

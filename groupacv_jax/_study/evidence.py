@@ -75,7 +75,8 @@ class Evidence:
     def runs_for(self, statistic: StatisticLike, labelled: bool = False) -> Runs:
         knowns = {"known_means": self.known_means, "known_variances": self.known_variances}
         knowns = {} if isinstance(statistic, AbstractStatistic) else knowns
-        source = functools.partial(self.source, labelled)
+        # A copy has no cached `runs`. In a cycle with those, a round's samples would outlive it.
+        source = functools.partial(dataclasses.replace(self).source, labelled)
         options: Any = knowns | {"design": self.design, "output_names": self.output_names}
         return Runs(statistic, source, self.models, self.shape, **options)
 

@@ -147,7 +147,7 @@ class Pilot:
                 failures=s.failures.tolist(),
             )
 
-    def for_outputs(self, s: Situation) -> Counts | None:
+    def revised(self, s: Situation) -> Counts | None:
         """More samples, for a shortlist of the models or for outputs that could help each other."""
         models, size = pilot_of(s.counts)
         if self._screens(s, models):

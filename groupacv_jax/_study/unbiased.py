@@ -106,7 +106,7 @@ class Unbiased(AbstractPolicy):
         self.pilot.check_runs(s, s.counts)
         progress = s.progress(s.evidence.fit) if s.request.target else None
         stalled, paid = progress is not None and s.stalled(progress), _split(s, s.stage.paid)[1]
-        larger = self.pilot.for_outputs(s)
+        larger = self.pilot.revised(s)
         if larger is None and progress is not None and not stalled:
             larger = self._larger_pilot(s, paid)
         if larger is not None:

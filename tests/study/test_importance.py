@@ -265,5 +265,7 @@ def test_what_a_pool_cannot_serve_is_refused(pool):
     for options in ({"design": "sobol"}, {"unbiased": True}, {"surrogate": True}):
         with pytest.raises(ValueError, match="pool"):
             label(pool, budget=100, **options)
+    with pytest.raises(ValueError, match="pool"):
+        gacv.sobol_indices([np.sum], gacv.Inputs.from_pool(np.eye(4)), costs=[1], budget=99, key=0)
     with pytest.raises(ValueError, match="give their numbers"):
         gacv.Inputs.from_pool(["a", "b", "c"])

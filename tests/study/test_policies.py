@@ -117,7 +117,7 @@ def test_many_models_are_screened_for_a_small_share_of_the_budget(cost, budget):
     )
     s = dataclasses.replace(s, counts=counts, spent=s.cost_with(counts))
     s = dataclasses.replace(s, evidence_of=lambda _: evidence)
-    runs = runs_in(Pilot().for_outputs(s) or counts, 30)
+    runs = runs_in(Pilot().revised(s) or counts, 30)
     assert runs[3] == runs[0] >= 8 and runs[0] + cost * runs[1:].sum() < 0.75 * budget
     assert cost * runs[1:].sum() < 0.25 * budget
 

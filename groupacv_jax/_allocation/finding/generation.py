@@ -78,6 +78,11 @@ def generate(pricing: Pricing, known: np.ndarray, goal: Goal, first: Members) ->
         master = Master(f, paid, P, members @ charged, d)
         if (highest := worth(members, P).max()) >= w[0]:
             w[0] = highest * (1 + gap / _GAPS_PER_BREACH)
+        if step == 0 and master.value(v, w) < 0:
+            # From so far off, Newton's steps would creep along a constraint. Scaling v by t and w
+            # by t² keeps them feasible, and this t is the best.
+            t = f @ v / (v @ paid @ v + d @ w)
+            v, w = t * v, t**2 * w
         v, w = master.centred(v, w, gap * variance / len(P))
         variance = max(master.value(v, w) + gap * variance, variance / 10)
         order = np.argsort(-worth(members, P), kind="stable")
