@@ -18,6 +18,8 @@ from .._statistics.tails import Focus
 _MIXTURE = {1.25: 0.45, 3.0: 0.25, 8.0: 0.15}
 #: The noise is taken to reach at least the nearest samples, one for so many runs.
 _NEAREST = 3
+#: They are at most this many. A far tail has few, and more would spread the runs over the bulk.
+_MOST_NEAREST = 8
 #: A threshold is taken to be at most this many times the noise beyond all predictions.
 _REACH = 3
 #: A size is multiplied by this to make a run certain.
@@ -88,7 +90,7 @@ class Tail:
             reach = z.min() - _REACH * spread, z.max() + _REACH * spread
             excess = z - np.clip(self.focus.threshold[target], *reach)
             # However good the prediction, some runs must check it near the threshold.
-            nearest = min(runs // _NEAREST, len(excess) - 1)
+            nearest = min(runs // _NEAREST, _MOST_NEAREST, len(excess) - 1)
             spread = max(spread, np.partition(np.abs(excess), nearest)[nearest] / 2)
             for factor, share in _MIXTURE.items():
                 mean, variance = moments_given(

@@ -84,11 +84,13 @@ class OrderedLedger(Ledger):
         self._order = outputs
 
     def as_kept(self, source: Stream, model: int, samples: Indices) -> Values:
-        return super().values(source, model, samples)
+        values = np.empty((len(samples), self.outputs))
+        super()._fill(values, source, model, samples)
+        return values
 
-    def values(self, source: Stream, model: int, samples: Indices) -> Values:
-        values, state = self.as_kept(source, model, samples), self._order.state
-        if "kept" not in state or not (state.get("reordered") or self._order.planned):
-            return values
-        kept = OutputNames(tuple(state["kept"]), headings=True)
-        return values[:, kept.places(self._order.names or (), "The store", "the plan")]
+    def _fill(self, values: Values, source: Stream, model: int, samples: Indices) -> None:
+        super()._fill(values, source, model, samples)
+        state = self._order.state
+        if "kept" in state and (state.get("reordered") or self._order.planned):
+            kept = OutputNames(tuple(state["kept"]), headings=True)
+            values[:] = values[:, kept.places(self._order.names or (), "The store", "the plan")]

@@ -115,8 +115,13 @@ def test_any_covariance_converges_to_plans_with_the_stated_variance(
 ):
     plan = plan_for(covariance, costs, budget, groups)
     assert plan.ok and plan.cost <= budget and plan.evaluations[0] >= 1
-    exact = plain.least_variance(covariance, groups, plan.counts)
-    assert plan.variance == approx(exact, rel=1e-6, abs=RESOLUTION * covariance[0, 0])
+    # A singular covariance is resolved only up to a trace of noise, which large weights magnify.
+    exact, noisy = (
+        plain.least_variance(covariance + noise * np.diag(np.diag(covariance)), groups, plan.counts)
+        for noise in (0, RESOLUTION)
+    )
+    slack = max(1e-6 * exact, RESOLUTION * covariance[0, 0])
+    assert exact - slack <= plan.variance <= noisy + slack
     assert plan.lower_bound <= plan.relaxed_variance <= plan.lower_bound * (1 + 2e-6)
     assert plan.relaxed_variance <= plan.variance
     assert (0,) not in groups or plan.variance <= covariance[0, 0] / int(budget) * (1 + 1e-12)
