@@ -193,7 +193,7 @@ def _columns_of(table: Any) -> dict[Any, Any]:
 
 def _is_missing(column: Any) -> np.ndarray:
     if hasattr(column, "isna"):
-        return np.asarray(column.isna()).reshape(len(column), -1).all(axis=1)
+        return np.asarray(np.reshape(np.asarray(column.isna()), (len(column), -1)).all(axis=1))
     array = np.asarray(column).reshape(len(column), -1)
     missing = array != array
     if array.dtype.kind in "OU":
