@@ -82,7 +82,11 @@ def test_a_threshold_beyond_a_cap_is_looked_for_at_the_cap():
     capped = [MODELS["fine"], lambda z: np.minimum(MODELS["coarse"](z), 2.3)]
     result = study(models=capped, costs=[1, 0.01])
     low, high = result.interval(0.99)
-    assert 0 < low < 0.002 < high < 0.01 and result.surrogate
+    runs = result.runs()
+    assert np.sum((runs["model_1"] == 2.3) & ~np.isnan(runs["model_0"])) >= 10 and result.surrogate
+    # On random inputs, that many runs would at best bound the probability by this.
+    alone = 1 - 0.01 ** (1 / result.evaluations[0])
+    assert 0 < low < 0.002 < high < alone / 2
 
 
 def test_a_plain_sampler_has_waves_only_if_asked():
