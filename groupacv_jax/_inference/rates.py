@@ -119,9 +119,16 @@ def remainder_of(
 
 
 def _widened(rate: Outputs, error: Outputs, misfit: Outputs, points: Any) -> Outputs:
-    """By Birge's ratio, since a poor fit shows that the rate is still drifting."""
+    """From the error of the fitted levels' common rate to that of the rate on further levels.
+
+    A misfit beyond chance shows that each level has a rate of its own. As in a prediction interval
+    for random effects, their scatter then counts in full: more levels do not average it away.
+    """
+    excess = np.maximum(misfit / np.maximum(points - 2, 1) - 1, 0)
+    # The variance of the slope between two neighbours, over that of the slope through all points.
+    leverage = points * (points**2 - 1) / 6
     drift = _DRIFT * rate / np.maximum(points - 1, 1)
-    return np.hypot(error * np.sqrt(np.maximum(misfit / np.maximum(points - 2, 1), 1)), drift)
+    return np.sqrt(error**2 * (1 + leverage * excess) + drift**2)
 
 
 def _normalised(logs: Float[np.ndarray, "outputs rates"]) -> Float[np.ndarray, "outputs rates"]:
