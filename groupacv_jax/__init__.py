@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from ._search import Comparison, compare, search
     from ._statistics.deviation import StandardDeviation
     from ._statistics.functional import Functional
-    from ._statistics.tails import CVaR, Probability, Quantile
+    from ._statistics.quantiles import CVaR, Quantile
+    from ._statistics.tails import Probability
     from ._study.study import Study
     from ._sweep import sweep
 
@@ -97,7 +98,8 @@ _DEFERRED = {
     "._search": ("Comparison", "compare", "search"),
     "._statistics.deviation": ("StandardDeviation",),
     "._statistics.functional": ("Functional",),
-    "._statistics.tails": ("CVaR", "Probability", "Quantile"),
+    "._statistics.quantiles": ("CVaR", "Quantile"),
+    "._statistics.tails": ("Probability",),
     "._study.study": ("Study",),
     "._sweep": ("sweep",),
 }

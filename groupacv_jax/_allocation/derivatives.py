@@ -23,7 +23,7 @@ from .screening import screen
 from .solution import Solution
 from .status import has_plan
 
-#: Derivatives take in so many groups where `paid` may have filled any number of them.
+#: Derivatives take in this many groups where `paid` may have filled any number of them.
 MOST_PAID_GROUPS = 255
 
 Problem = tuple[AbstractEstimator, Request]

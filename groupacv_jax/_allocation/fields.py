@@ -27,20 +27,20 @@ from .tangent import tangent_bound
 #: The exact road, which raises if there is no plan.
 Solve = Callable[[MLBLUE, Request], Plan]
 
-#: A study plans exactly for up to so many targets. It is also the size of a working set.
+#: A study plans exactly for up to this many targets. It is also the size of a working set.
 _MOST_EXACT = 64
 #: The exact road takes 50 bytes for each number in the groups' matrices, so here about 25 GB.
 _MOST_NUMBERS = 5 * 10**8
-#: For the largest of so many variances it takes half a minute, and may not converge.
+#: For the largest of this many variances it takes half a minute, and may not converge.
 _MOST_PIECES = 1000
-#: A working set is changed at most so often.
+#: A working set is changed at most this often.
 _EXCHANGES = 12
 #: For the largest variance, weight moves towards the worst targets in this many passes, each time
 #: by this power of a target's variance. A higher power would swing between single targets.
 _PASSES, _POWER = 5, 2
 #: A plan for a bound is accepted within this share below it, or after this many corrections.
 _CLOSE, _CORRECTIONS = 0.02, 8
-#: A fraction of a sample is ignored if it costs at most so many units in the cost's last place.
+#: A fraction of a sample is ignored if it costs at most this many units in the cost's last place.
 _CRUMBS = 16
 
 

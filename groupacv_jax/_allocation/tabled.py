@@ -10,7 +10,7 @@ from .._estimators.groups import GroupTable, membership
 from .request import Request
 from .rules import compatible
 
-#: Up to so many models, all plans list every subset, and so share a solver already.
+#: Up to this many models, all plans list every subset, and so share a solver already.
 MOST_MODELS_LISTED = 12
 #: A longer list is no found one. Its groups are small, which a solver that knows them exploits.
 _MOST_GROUPS_PER_MODEL = 8

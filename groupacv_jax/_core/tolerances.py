@@ -19,7 +19,7 @@ class Tolerances(NamedTuple):
     gap: float
     #: How far a relaxed plan may breach a limit on runs.
     breach: float
-    #: So many samples that a pairwise term vanishes.
+    #: This many samples that a pairwise term vanishes.
     many: float
 
     @property

@@ -35,8 +35,9 @@ from .._statistics.influence import Absent, Influence
 from .._statistics.mean import Mean
 from .._statistics.observed import Observed
 from .._statistics.pilot import labelled
+from .._statistics.quantiles import CVaR, Quantile
 from .._statistics.several import Several
-from .._statistics.tails import CVaR, Probability, Quantile
+from .._statistics.tails import Probability
 from .._statistics.variance import MeanAndVariance, Variance
 from .json_text import load_json
 from .sizes import PathLike, read_bytes

@@ -1,6 +1,6 @@
 """What a table says of how its rows were chosen: their chances, their units and their pool.
 
-It is given by arguments, or by columns with the names below, which `Estimate.runs` writes.
+It is given by arguments, or by columns with the reserved names that `Estimate.runs` writes.
 """
 
 import dataclasses
@@ -12,23 +12,16 @@ from jaxtyping import Float, Int
 
 from .._core.errors import InputError, warn
 from .._core.inputs import read_numbers
+from .._tables.names import CHANCE, CLUSTER, POOL, SCRAMBLE, names_design
 from .._tables.outputs import read_named
 from .._tables.values import Values
 from .design import Design
 from .rows import Source, Table
 
-#: This, and then a model's name.
-CHANCE = "chance:"
-CLUSTER, SCRAMBLE, POOL = "unit:cluster", "unit:scramble", "pool:rows"
-
-#: Holes go with some labels if Pearson's statistic is so many standard deviations above its mean.
+#: Holes go with some labels if Pearson's statistic is this many standard deviations above its mean.
 _SIGNIFICANT = 8.0
 #: A model's own column may be labels if it has more whole values than a scale of grades.
 _MOST_GRADES = 11
-
-
-def is_reserved(name: Any) -> bool:
-    return isinstance(name, str) and (name.startswith(CHANCE) or name in (CLUSTER, SCRAMBLE, POOL))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,7 +63,7 @@ class DesignColumns:
         if not isinstance(finite, bool | np.bool_):
             raise InputError("{finite} must be True or False, not {given!r:.60}.", given=finite)
         self._columns, self._finite = _columns_of(values), finite
-        taken = {name: x for name, x in self._columns.items() if is_reserved(name)}
+        taken = {name: x for name, x in self._columns.items() if names_design(name)}
 
         def column(argument: str, given: Any) -> Any:
             if not isinstance(given, str):

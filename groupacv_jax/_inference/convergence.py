@@ -14,7 +14,7 @@ from .rows import Source
 
 #: Two levels are not coupled if their correlation is significantly below this.
 _COUPLED = 0.5
-#: A level's groups are compared on at most so many outputs.
+#: A level's groups are compared on at most this many outputs.
 _MOST_COMPARED = 8
 
 

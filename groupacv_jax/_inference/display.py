@@ -2,13 +2,8 @@
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-
-from .._allocation.report import SACRIFICED, monte_carlo_variance
-from .._estimators.base import AbstractSampled
 
 
 def rounded(value: float, error: float, low: float, high: float) -> tuple[str, str, str]:
@@ -33,21 +28,3 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def html_lines(lines: Iterable[str]) -> str:
     return f"<p>{'<br/>'.join(map(html.escape, lines))}</p>"
-
-
-def sacrificed(
-    plan: Any, cost: float, variance: Float[np.ndarray, " targets"]
-) -> Float[np.ndarray, " targets"]:
-    """Each variance over plain Monte Carlo's, where the plan gave it up for other targets.
-
-    It is zero elsewhere. Both the plan's moments and the runs must show the loss.
-    """
-    estimator, planned = plan.estimator, np.ravel(plan.variance)
-    if not isinstance(estimator, AbstractSampled) or planned.shape != variance.shape:
-        return np.zeros(len(variance))
-    runs = max(cost, float(plan.cost)) / float(np.asarray(estimator.costs)[0])
-    plain = monte_carlo_variance(estimator.statistic, max(runs, 2))
-    plain = np.where(plain > 0, plain, np.inf)
-    others_gain = np.any((planned > 0) & (SACRIFICED * planned < plain))
-    lost = others_gain & (np.minimum(planned, variance) > SACRIFICED * plain)
-    return np.where(lost, variance / plain, 0)

@@ -1,6 +1,6 @@
-"""What the user must be warned of, since an interval cannot show it."""
+"""What the user must be told or warned of, since an interval cannot show it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,18 @@ _LEAST_CLUSTERS = 5
 _SAFE = 5.0
 #: A run was evenly spread if its chance is within this factor of the least.
 _EVEN = 4.0
+
+
+def notes(design: Design, definition: AbstractDefinition, clusters: int) -> Iterator[str]:
+    """What the printed result says of the design, where model 0 ran in this many `clusters`."""
+    if design.chances is not None:
+        yield "the runs had unequal chances, and are weighted by them"
+        if definition.calibrated:
+            yield "the interval assumes that the cheap models see every way into the tail"
+    if design.clusters is not None:
+        yield f"model 0 ran in {clusters:,} clusters"
+    if design.pool is not None:
+        yield f"the result is about the {design.pool:,} rows of the pool"
 
 
 def of_bounds(

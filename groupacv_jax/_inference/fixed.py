@@ -31,7 +31,7 @@ from .linearisation import possible_means
 _REFUTING_RATIO = 2
 #: That must also be significant at this level.
 _REFUTING_LEVEL = 1e-4
-#: Beyond so many numbers in the groups' matrices, independent groups without samples are left out.
+#: If the groups' matrices hold more numbers, independent groups without samples are left out.
 #: Below it they stay, so that all plans of an estimator share one compiled program.
 _MOST_NUMBERS = 10**7
 
@@ -223,7 +223,7 @@ def estimated(
 
 
 def unbiased(definition: AbstractDefinition, means: Any, size: Size) -> Any:
-    """The estimates from the features' `means` over so many samples."""
+    """The estimates from the features' `means` over the given samples."""
     if not definition.pairwise:
         return means
     e, a, b, ab = (means[..., term : term + 1] for term in range(4))

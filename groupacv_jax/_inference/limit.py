@@ -15,7 +15,7 @@ from .rates import Remainder, power_of, remainder_of
 from .result import Estimate
 from .runs import Runs
 
-#: Within a sample, a level is taken to depend on the coarser ones through so many of them.
+#: Within a sample, a level is taken to depend on the coarser ones through this many of them.
 _NEAREST = 2
 #: One over the relative error that a value without noise is given.
 _EXACT = 1e12

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-#: A rate is fitted to at most so many of the finest differences.
+#: A rate is fitted to at most this many of the finest differences.
 FITTED = 4
 #: The rates that are tried.
 _RATES = np.arange(-2.975, 8, 0.05)
@@ -24,7 +24,7 @@ _POOR_FIT = np.array([5.0, 5.0, 7.4])
 _FASTEST_UNCONFIRMED = 2.0
 #: A steady rate is at least this.
 _SLOWEST = 0.3
-#: It is also at least so many of its standard errors.
+#: It is also at least this many of its standard errors.
 _KNOWN_RATE = 3.0
 #: The finest differences must then be this many of their standard errors.
 _KNOWN_DIFFERENCE = 2.0

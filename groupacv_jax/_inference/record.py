@@ -16,6 +16,7 @@ from .._statistics.chain import Stack, chain_covariance
 from .._statistics.observed import Pattern
 from .._statistics.regression import diagonal
 from .._statistics.tally import Prior, Tally
+from .._tables.names import names_design
 from .errors import MOST_COVARYING
 from .linearisation import Linearisation
 
@@ -107,6 +108,7 @@ class Record:
     dependent: bool
     #: The table of runs, or a function that reads it, or `None` once it has been given up.
     runs: dict[str, Any] | Callable[[], dict[str, Any]] | None
+    outputs: tuple[str, ...] | None
 
     def __post_init__(self) -> None:
         if callable(self.runs):
@@ -125,7 +127,13 @@ class Record:
                 f"latest {MOST_KEPT} results keep so many. Call runs() sooner, or keep them with "
                 "store=."
             )
-        return self.runs() if callable(self.runs) else {k: x.copy() for k, x in self.runs.items()}
+        table = self.runs() if callable(self.runs) else {k: x.copy() for k, x in self.runs.items()}
+        return {
+            name: x
+            if self.outputs is None or names_design(name)
+            else dict(zip(self.outputs, x.reshape(len(x), -1).T, strict=True))
+            for name, x in table.items()
+        }
 
 
 def record_of(runs: Any, costs: Any, names: tuple[str, ...] | None) -> Record:
@@ -158,6 +166,7 @@ def record_of(runs: Any, costs: Any, names: tuple[str, ...] | None) -> Record:
         chosen=chosen,
         dependent=dependent,
         runs=read() if cells <= MOST_COPIED else read,
+        outputs=runs.definition.output_names,
     )
 
 

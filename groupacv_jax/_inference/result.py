@@ -14,12 +14,12 @@ from .._allocation.screening import replaced
 from .._core.errors import warn
 from .._core.inputs import is_traced
 from .._estimators.grouped import MLBLUE
-from .._statistics.definition import MOST_PRINTED, OVERFLOW, AbstractDefinition
+from .._statistics.definition import OVERFLOW, AbstractDefinition
 from .._statistics.observed import namespace
 from .._statistics.pilot import labelled
+from . import printing
 from .convergence import Convergence
 from .derived import delta_method
-from .display import html_lines, html_table, rounded, sacrificed
 from .errors import MOST_COVARYING, Fit
 from .explanation import Explanation, explained
 from .intervals import Asymmetry, interval
@@ -29,10 +29,6 @@ if TYPE_CHECKING:
     import pandas
 
 Targets = np.float64 | Float[np.ndarray, "*shape"]
-
-#: A result that is too long to print shows this many targets at each end.
-_PRINTED_ENDS = 3
-
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -181,7 +177,7 @@ class Estimate:
         else:
             index = None
         frame = pandas.DataFrame(columns, index)
-        frame.attrs["notes"] = self._footnotes()
+        frame.attrs["notes"] = printing.footnotes(self)
         return frame
 
     def derive(self, function: Callable[[Any], Any]) -> "Estimate":
@@ -289,16 +285,7 @@ class Estimate:
             print(gacv.combine(result.runs(), gacv.StandardDeviation()))
             ```
         """
-        table = self._recorded("runs").table()
-        if self.outputs is None:
-            return table
-        models = self.models or [f"model_{model}" for model in range(len(self.evaluations))]
-        return {
-            name: dict(zip(self.outputs, x.reshape(len(x), -1).T, strict=True))
-            if name in models
-            else x
-            for name, x in table.items()
-        }
+        return self._recorded("runs").table()
 
     def _recorded(self, method: str) -> Record:
         if self._record is None:
@@ -336,73 +323,13 @@ class Estimate:
             columns |= {"bias": self.bias + 0 * self.value, "total_error": self.total_error}
         return columns
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        """Each target's name, value, error, interval and any bias. A field is cut short."""
-        table = np.stack([np.ravel(x) for x in self._columns(0.95).values()])
-        count = table.shape[1]
-        ends = [*range(_PRINTED_ENDS), *range(count - _PRINTED_ENDS, count)]
-        shown = range(count) if count <= MOST_PRINTED else ends
-        rows: list[tuple[str, ...]] = [
-            (name, *rounded(*numbers[:4]), *(f"{bias:.2g}" for bias in numbers[4:5]))
-            for name, numbers in zip(self._names(shown), table[:, shown].T, strict=True)
-        ]
-        if count > MOST_PRINTED:
-            rows.insert(_PRINTED_ENDS, (_summary(self.value, table),))
-        return rows
-
     def __repr__(self) -> str:
         if is_traced(self.value):
             return f"Estimate(value={self.value}, standard_error={self.standard_error})"
-        lines = [row[0] if len(row) == 1 else _line(*row) for row in self._rows()]
-        return "\n".join(lines + self._footnotes())
+        return printing.text(self)
 
     def _repr_html_(self) -> str | None:
-        if is_traced(self.value):
-            return None
-        header = ["", "estimate", "standard error", "95% interval"]
-        header += ["bias"] * (self.bias is not None)
-        return f"{html_table(header, self._rows())}\n{html_lines(self._footnotes())}"
-
-    def _footnotes(self) -> list[str]:
-        runs = f"runs of each model: {self._by_model(self.evaluations)}"
-        lines = [
-            runs if self.cost is None or np.ndim(self.cost) else f"{runs}; cost {self.cost:.6g}"
-        ]
-        used = ["scrambled Sobol points"] * (self.design == "sobol")
-        if used := used + ["surrogates learnt from the inputs"] * self.surrogate:
-            lines.append(f"used {' and '.join(used)}")
-        lines += self._remarks()
-        if self.failures is not None and self.failures.any():
-            lines.append(f"failed and skipped: {self._by_model(self.failures)}")
-        if self.reached is not None:
-            lines.append(f"the target accuracy was {'' if self.reached else 'not '}reached")
-        return lines
-
-    def _remarks(self) -> list[str]:
-        """The `_notes`, and one on any targets that are worse off than with plain Monte Carlo."""
-        if self._derived and self.bias is not None:
-            own = f"this interval allows for a bias of up to {np.max(self.bias):.2g}"
-            return [*(f"before deriving: {note}" for note in self._notes), own]
-        planned = self.plan is not None and np.size(self.value) > 1 and not self._derived
-        if not planned or self.cost is None or np.ndim(self.cost):
-            return [*self._notes]
-        losses = sacrificed(self.plan, float(self.cost), np.ravel(self.standard_error) ** 2)
-        if not losses.any():
-            return [*self._notes]
-        (name,), others = self._names([int(losses.argmax())]), int(np.count_nonzero(losses)) - 1
-        return [
-            *self._notes,
-            f"the {name}{f' (and {others:,} more)' * (others > 0)} has {losses.max():.2g} times "
-            "the variance of plain Monte Carlo, since the plan serves other targets; with a budget "
-            "and a list, as in statistic=[Mean], it serves all alike",
-        ]
-
-    def _by_model(self, counts: Int[np.ndarray, " models"]) -> str:
-        # Under `vmap` every result has the same counts.
-        counts = np.asarray(counts).reshape(-1, np.shape(counts)[-1])[0]
-        if self.models is None:
-            return ", ".join(map(str, counts))
-        return ", ".join(f"{name} {n}" for name, n in zip(self.models, counts, strict=False))
+        return None if is_traced(self.value) else printing.page(self)
 
 
 def to_estimate(
@@ -418,7 +345,7 @@ def to_estimate(
         fields["plan"] = _named(fields["plan"], fields.get("models"), definition.output_names)
     return Estimate(
         targets=tuple(definition.names()) if len(fit.value) <= MOST_COVARYING else None,
-        outputs=definition.output_names,
+        outputs=definition.shown_outputs,
         **_numbers(fit, definition.shape),
         **fields,
     )
@@ -456,15 +383,3 @@ def _named(plan: Plan, models: tuple[str, ...] | None, outputs: tuple[str, ...] 
 
 def _is_real(level: object) -> bool:
     return isinstance(level, numbers.Real) or np.asarray(level).dtype.kind == "f"
-
-
-def _summary(value: Targets, table: Float[np.ndarray, "4 targets"]) -> str:
-    values, errors = table[:2]
-    return (
-        f"... {len(values)} targets in all, of shape {np.shape(value)}, from {values.min():.4g} to "
-        f"{values.max():.4g}, with standard errors up to {errors.max():.2g}"
-    )
-
-
-def _line(name: str, value: str, error: str, ends: str, *_: str) -> str:
-    return f"{name}: {value} with standard error {error}; 95% interval {ends}"

@@ -21,7 +21,7 @@ from .._statistics.observed import Fitted, Observed, Pattern, regressions
 from .bounded import Bounds
 from .columns import exported
 from .design import Design, Ids
-from .doubts import Doubt, of_bounds, of_clusters, of_fit, of_surprises
+from .doubts import Doubt, notes, of_bounds, of_clusters, of_fit, of_surprises
 from .errors import Fit
 from .intervals import Asymmetry, interval
 from .linearisation import Featured, Linearisation
@@ -36,9 +36,9 @@ from .weighting import Weighting
 _RUNS_PER_ENTRY = 3
 #: There must also be no more entries than this.
 _MOST_JOINT_ENTRIES = 64
-#: So many of the finest levels are never bounded, since a rate needs their own means.
+#: This many of the finest levels are never bounded, since a rate needs their own means.
 _EXACT_LEVELS = 3
-#: Values that are mostly one number have said little until so many others have been seen.
+#: Values that are mostly one number have said little until this many others have been seen.
 _LEAST_EVENTS = 5
 
 _quietly = np.errstate(over="ignore", invalid="ignore")
@@ -238,11 +238,11 @@ class Runs:
             return fit._replace(
                 variance=0 * fit.variance, freedom=fit.freedom + np.inf, limits=exact
             )
-        if self._design.chances is not None and hasattr(self.definition, "within_curve"):
+        if self._design.chances is not None:
             fit = fit._replace(limits=self._within_curve(fit))
         if self._design.clusters is not None:
             # An event that no run showed may fill whole clusters.
-            runs = np.full(len(fit.value), float(self._units_of_model_0))
+            runs = np.full(len(fit.value), float(self._clusters))
             fit = fit._replace(limits=fit.limits._replace(runs=runs))
         # A proportion's interval allows for few events, once it is known to be a proportion.
         counted = fit.limits.proportion & ((fit.limits.unseen == 0) | (not self.definition.smooth))
@@ -253,12 +253,15 @@ class Runs:
         ends = interval(
             fit.value, fit.variance**0.5, fit.freedom, Asymmetry(fit.skew, fit.limits), 0.9999
         )
-        low, high = self.definition.within_curve(*ends)  # pyright: ignore
-        return fit.limits._replace(low=low, high=high)
+        low, high = self.definition.within_curve(*ends)
+        own = fit.limits
+        return own._replace(low=np.maximum(low, own.low), high=np.minimum(high, own.high))
 
     @functools.cached_property
-    def _units_of_model_0(self) -> int:
-        assert self._design.units is not None
+    def _clusters(self) -> int:
+        """How many of any clusters model 0 ran in."""
+        if self._design.clusters is None or self._design.units is None:
+            return 0
         fine = (rows for rows in self._census.source() if 0 in rows.models)
         units = np.concatenate([self._design.units(rows.ids) for rows in fine])  # pyright: ignore
         return len(np.unique(units[units >= 0])) + int(np.count_nonzero(units < 0))
@@ -381,7 +384,10 @@ class Runs:
                 doubts += self._doubts_of_design(fields.get("models"))
         else:
             definition, observed = self._adapted, self.observed
-        fields["_notes"] = (*self._notes(definition), *fields.get("_notes", ()))
+        fields["_notes"] = (
+            *notes(self._design, definition, self._clusters),
+            *fields.get("_notes", ()),
+        )
         fields["surrogate"] = bool(self._surrogates) or fields.get("surrogate", False)
         fields["_record"] = record_of(self, costs, fields.get("models"))
         if self._design.inputs is not None:
@@ -390,24 +396,12 @@ class Runs:
 
     def _doubts_of_design(self, names: Any) -> list[Doubt]:
         design, fitted = self._design, self._linearisation
-        doubts = [] if design.clusters is None else of_clusters(self._units_of_model_0)
+        doubts = [] if design.clusters is None else of_clusters(self._clusters)
         if design.chances is not None and self.definition.calibrated and len(fitted.links[0]) > 1:
             doubts += of_surprises(
                 fitted.definition, self._bounded, design, fitted.links[0][0], names
             )
         return doubts
-
-    def _notes(self, definition: AbstractDefinition) -> Iterator[str]:
-        """What the printed result says of the design."""
-        design = self._design
-        if design.chances is not None:
-            yield "the runs had unequal chances, and are weighted by them"
-            if definition.calibrated:
-                yield "the interval assumes that the cheap models see every way into the tail"
-        if design.clusters is not None:
-            yield f"model 0 ran in {self._units_of_model_0:,} clusters"
-        if design.pool is not None:
-            yield f"the result is about the {design.pool:,} rows of the pool"
 
     def table(self, names: Sequence[str] | None) -> dict[str, np.ndarray]:
         """The runs, with their units and chances, in a form that `combine` takes."""

@@ -9,9 +9,9 @@ from .design import Design, Ids
 from .rows import Rows
 from .surrogates import Surrogates
 
-#: It learns from at most so many runs, since it is evaluated on very many inputs.
+#: It learns from at most this many runs, since it is evaluated on very many inputs.
 _TRAINING = 128
-#: Its noise is measured on up to so many more.
+#: Its noise is measured on up to this many more.
 _TESTING = 384
 #: The noise is that of this share of the runs, which are predicted nearest to a threshold.
 _NEAREST = 0.25

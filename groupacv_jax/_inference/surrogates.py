@@ -34,7 +34,7 @@ _MOST_TRAINING = 256
 _MOST_WEIGHING = 2048
 #: A model needs this many runs for a process.
 _LEAST_RUNS = 10
-#: It gets a predictor for each so many runs.
+#: It gets a predictor for every batch of this many runs.
 _RUNS_PER_PREDICTOR = 5
 #: The kernel is computed for this many samples at a time.
 _CHUNK = 512

@@ -26,7 +26,7 @@ from .traced_models import TracedModels
 
 #: Each size of batch is this many times the next. Every size compiles the model again.
 _RATIO = 8
-#: A batch of so few samples takes about as long as one sample, so there is no smaller size.
+#: A batch of this few samples takes about as long as one sample, so there is no smaller size.
 _SMALLEST = 4
 #: A model's last batch is filled up with repeats if they add at most this share to its runs.
 _MOST_PADDING = 1 / 8

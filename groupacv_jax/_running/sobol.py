@@ -14,7 +14,8 @@ from .._sampling.independence import too_even
 from .._sampling.inputs import Inputs
 from .._sampling.keys import generator
 from .._sampling.streams import SIZES, check_sampler
-from .._statistics.sobol import SobolIndices
+from .._statistics.sobol import SobolIndices, names_of_runs
+from .._tables.outputs import Named, read_named
 from .estimate import estimate
 
 #: Options of `estimate` that have no meaning for samples of several runs.
@@ -194,10 +195,19 @@ class _PickFreeze:
     model: Callable[[Any], Any]
     columns: _Columns
 
-    def __call__(self, pairs: Float[np.ndarray, "samples 2*inputs"]) -> np.ndarray:
+    def __call__(self, pairs: Float[np.ndarray, "samples 2*inputs"]) -> Named:
         a, b = np.split(np.asarray(pairs), 2, axis=1)
         mixed = (np.where(np.arange(a.shape[1]) == i, b, a) for i in range(a.shape[1]))
-        runs = [np.asarray(self.model(self.columns.inputs(x))) for x in (a, b, *mixed)]
-        if runs[0].shape[:1] != (len(a),):
-            return runs[0]  # The study names what is wrong with it.
-        return np.hstack([values.reshape(len(a), -1) for values in runs])
+        whose = "what a model gave"
+        runs = [read_named(self.model(self.columns.inputs(x)), whose) for x in (a, b, *mixed)]
+        tables, own = [np.asanyarray(run.values) for run in runs], runs[0].names
+        if tables[0].shape[:1] != (len(a),):
+            return Named(tables[0], None)  # The study names what is wrong with it.
+        if own is not None:
+            tables = [
+                table[:, (run.names or own).places(own.names, whose, "its first call")]
+                for table, run in zip(tables, runs, strict=True)
+            ]
+            own = own._replace(names=names_of_runs(own.names, self.columns.names))
+        stack = np.ma.hstack if any(map(np.ma.isMA, tables)) else np.hstack
+        return Named(stack([table.reshape(len(a), -1) for table in tables]), own)

@@ -12,7 +12,7 @@ from .inputs import Cube
 
 #: More sequences would measure the error better, but each would be shorter and less even.
 SCRAMBLES = 8
-#: SciPy has direction numbers for so many dimensions.
+#: SciPy has direction numbers for this many dimensions.
 MOST_DIMENSIONS = 21201
 _BITS = 30
 #: The samples that a source of points has.

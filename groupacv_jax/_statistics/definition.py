@@ -198,6 +198,10 @@ class AbstractDefinition(eqx.Module):
         zeros, spread = np.zeros(self.targets, int), (low == 0) & (high == np.inf)
         return Limits(low, high, np.zeros(self.targets) + runs, zeros, zeros > 0, spread)
 
+    def within_curve(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds on each target that follow from these on the others."""
+        return np.full(self.targets, -np.inf), np.full(self.targets, np.inf)
+
     def limits_of_means(self, plain: Any, others: Any, runs: int) -> Limits:
         """`limits` if `linear`. `others` counts each output's values that are not 0 or 1."""
         return self.limits(plain, plain, plain, runs)
@@ -269,6 +273,11 @@ class AbstractDefinition(eqx.Module):
     @property
     def outputs(self) -> int:
         return math.prod(self.output_shape)
+
+    @property
+    def shown_outputs(self) -> tuple[str, ...] | None:
+        """The names of the outputs by which the result is laid out."""
+        return self.output_names
 
     @property
     def targets(self) -> int:

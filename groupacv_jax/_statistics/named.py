@@ -6,7 +6,8 @@ from typing import Any
 from .._core.errors import Argument, InputError
 from .deviation import StandardDeviation
 from .mean import Mean
-from .tails import CVaR, Probability, Quantile
+from .quantiles import CVaR, Quantile
+from .tails import Probability
 from .variance import MeanAndVariance, Variance
 
 STATISTICS: dict[str, Any] = {

@@ -67,7 +67,7 @@ def regress(
     *,
     penalised: bool = True,
 ) -> Regression:
-    """The last entries on the others, from the scatter of so many `samples` about their mean."""
+    """The last entries on the others, from the scatter of the `samples` about their mean."""
     blocks, p = len(scatter), scatter.shape[1] - responses
     yy = scatter[:, p:, p:]
     if not p:

@@ -135,6 +135,11 @@ class Several(AbstractDefinition):
                 whole[rows] = np.pad(curve, ((0, 0), (0, 0), (0, points - curve.shape[2])), "edge")
         return limits._replace(curve=whole)
 
+    def within_curve(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        each = [part.within_curve(low[rows], high[rows]) for part, (rows, _) in self._pieces()]
+        least, most = map(self._joined, zip(*each, strict=True))
+        return least, most
+
     def doubts(self, value: Any, variance: Any, correlation: Any, observed: Observed) -> list[str]:
         doubts = []
         for part, (rows, _) in self._pieces():

@@ -1,6 +1,6 @@
 """Sobol indices, from runs that share some of their inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,6 +16,14 @@ _CONTRADICTION = 3
 _NEAREST = 6
 #: It is reported from this share of the variance.
 _LEAST_NOISE = 0.01
+#: What follows an output's name in a sample's first run.
+_AT_A = " at A"
+
+
+def names_of_runs(outputs: Sequence[str], inputs: Sequence[str]) -> tuple[str, ...]:
+    """A name for each of the values of a sample, given the model's own `outputs`."""
+    runs = [_AT_A, " at B", *(f" with {name} from B" for name in inputs)]
+    return tuple(f"{output}{run}" for run in runs for output in outputs)
 
 
 class SobolIndices(AbstractDefinition):
@@ -51,8 +59,14 @@ class SobolIndices(AbstractDefinition):
     def settings(self) -> dict[str, Any]:
         return {"inputs": len(self.inputs)}
 
+    @property
+    def shown_outputs(self) -> tuple[str, ...] | None:
+        names = self.output_names
+        return names and tuple(name.removesuffix(_AT_A) for name in names[: self._quantities])
+
     def names(self) -> list[str]:
-        outputs = [f" for output {output}" for output in range(self._quantities)]
+        own = self.shown_outputs or [f"output {output}" for output in range(self._quantities)]
+        outputs = [f" for {output}" for output in own]
         return [
             f"{kind} index of {name}{output}"
             for kind in ("first-order", "total")

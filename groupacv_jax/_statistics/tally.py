@@ -81,7 +81,7 @@ class Tally(NamedTuple):
         width: int,
         weights: Float[np.ndarray, " samples"],
     ) -> "Tally":
-        """Each row counts as so many samples."""
+        """Each row counts as a number of samples, which is its weight."""
         size: Any = weights.sum()
         mean = rows[0] + np.einsum("s,sbn->bn", weights / size, rows - rows[0])
         centred = (rows - mean) * np.sqrt(weights)[:, None, None]

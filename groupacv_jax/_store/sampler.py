@@ -12,7 +12,7 @@ from .._sampling.samples import Samples
 from .._sampling.streams import Sources
 from .store import ANOTHER_SAMPLER, SAME_ARGUMENTS, Store
 
-#: A page's summary has so many rows, however many numbers an input has.
+#: A page's summary has this many rows, however many numbers an input has.
 _SUMMARY_ROWS = 64
 #: How far another machine's rounding may move an input, relative to the largest of its kind.
 #: A sampler may compute in single precision, whatever it returns.

@@ -44,7 +44,7 @@ _CHOICE = re.compile(r"choice\.(\d+)\.npz")
 _BATCH = re.compile(r"model(\d+)-(\d+)-(\d+)(?:\.(\d+))?\.npz")
 #: Work that took less time than a write to the disk is not worth waiting for one.
 _WORTH_SYNCING = 0.05
-#: So many numbers of the sampler's first draw are kept, however long an input is.
+#: This many numbers of the sampler's first draw are kept, however long an input is.
 _PROBE_NUMBERS = 64
 
 ANOTHER_SAMPLER = "its sampler drew other inputs from this key"

@@ -24,7 +24,7 @@ from .request import MOST_RUNS
 
 #: What a plan adds is not worth splitting if it is below this share of what has been spent.
 _SMALL = 0.1
-#: A count is rounded down to a size of batch if it has so many of those.
+#: A count is rounded down to a size of batch if it has this many of those.
 _LEAST_BATCHES = 4
 #: With a budget in seconds, a round takes at most half of what is left, in case its runs are slower
 #: than those before. The last round comes once this share of the budget is left.
@@ -33,7 +33,7 @@ _NEARLY_SPENT = 1 / 16
 _LAST_SHARE = 0.6
 #: Where `max_evaluations` rules the target out, a round must still promise to gain this factor.
 _LEAST_GAIN = 1.1
-#: With known moments, a relative error needs a first value, from the cost of so many full samples.
+#: With known moments, a relative error's first value may cost as much as this many full samples.
 _FIRST_VALUE_SAMPLES = 20
 
 

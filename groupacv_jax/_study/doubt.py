@@ -16,7 +16,7 @@ from .._statistics.tails import Focus
 #: Hesterberg's defensive mixture: each factor on the prediction's noise, and its share of the runs.
 #: What those leave is spread evenly.
 _MIXTURE = {1.25: 0.45, 3.0: 0.25, 8.0: 0.15}
-#: The noise is taken to reach at least the nearest samples, one for so many runs.
+#: The noise is taken to reach at least the nearest samples, one for this many runs.
 _NEAREST = 3
 #: They are at most this many. A far tail has few, and more would spread the runs over the bulk.
 _MOST_NEAREST = 8
@@ -75,7 +75,7 @@ class Tail:
         runs: int,
         first: bool,
     ) -> Float[np.ndarray, " samples"]:
-        """In proportion to these samples' best densities, for so many `runs`.
+        """In proportion to these samples' best densities, for a given number of `runs`.
 
         Every target has an equal say. The `first` model of a chain corrects nothing, so for it
         sure events count too.

@@ -39,11 +39,11 @@ _SMALLEST = 0.05
 _FIRST_CHEAP_RUNS = 256
 #: Those cost at most this share of the pilot.
 _FIRST_CHEAP_SHARE = 0.3
-#: A surrogate is to find about one event for so many runs of the first model.
+#: A surrogate is to find about one event for this many runs of the first model.
 _RUNS_PER_EVENT = 8
 #: It looks at no more than this many candidates for each run.
 _MOST_CANDIDATES_PER_RUN = 32
-#: Beyond so many candidates in a wave, it looks at only `_RUNS_PER_EVENT` for each run.
+#: Beyond this many candidates in a wave, it looks at only `_RUNS_PER_EVENT` for each run.
 _MANY_CANDIDATES = 2**17
 #: A wave gives no model more runs than this, which bounds its memory.
 _MOST_RUNS = 2**19

@@ -16,7 +16,7 @@ from .._statistics.observed import Pattern
 from .points import extended, reached
 from .policy import SLACK, Situation
 
-#: A group has up to so many neighbouring levels. Three cancel the leading term of a smooth error.
+#: A group has up to this many neighbouring levels. Three cancel the leading term of a smooth error.
 WIDEST = 3
 #: A new level gets at least this many samples, unless the budget is small.
 FIRST_SAMPLES = 24

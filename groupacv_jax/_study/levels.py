@@ -20,7 +20,7 @@ from .evidence import Evidence
 from .level_plans import FIRST_SAMPLES, LEAST_SAMPLES, WIDEST, LevelPlanner, falling
 from .policy import AbstractPolicy, Conclusion, Round, Situation
 
-#: A store of levels has room for so many, so that a later study can add some.
+#: A store of levels has room for this many levels, so that a later study can add some.
 MOST_LEVELS = 24
 #: No round multiplies the cost by more than this.
 _GROWTH = 8.0
@@ -32,7 +32,7 @@ _NEARLY = 0.85
 _HALFWAY = 0.5
 #: From there on a round multiplies the cost by at most this, since the bias may yet look smaller.
 _LAST_GROWTH = 1.2
-#: The last round aims at a variance so much below what is allowed.
+#: The last round aims at a variance this much below what is allowed.
 _MARGIN = 1.03
 #: A level is added if the bias leaves sampling less than this share of the squared error.
 _LEAST_SHARE = 0.25
@@ -40,12 +40,12 @@ _LEAST_SHARE = 0.25
 _SEARCH = 250
 #: Levels that do not converge are given up from this one on.
 _PATIENCE = 6
-#: Without a budget, a study stops if it would cost as much as so many runs of level 0.
+#: Without a budget, a study stops if it would cost as much as this many runs of level 0.
 _ABSURD = 1e10
 
 
 def limit_of(evidence: Evidence, levels: int) -> Limit:
-    """From the runs of the first so many levels."""
+    """From the runs of the coarsest `levels`."""
 
     def source() -> Iterator[Rows]:
         for rows in evidence.source():
@@ -155,9 +155,9 @@ class Step:
             return True
         biases = bias[at] ** 2, (bias * 2**-remainder.likely_rate)[at] ** 2
         if s.request.target is not None:
-            room = [np.maximum(self.allowed[at] - x, 1e-300) for x in biases]
+            variances = [np.maximum(self.allowed[at] - x, 1e-300) for x in biases]
             with np.errstate(over="ignore"):
-                now, then = (np.max(x / y) for x, y in zip(self._planner.work, room, strict=True))
+                now, then = np.max(np.divide(self._planner.work, variances), axis=1)
             if np.any(biases[0] > (1 - _LEAST_SHARE) * self.allowed[at]):
                 now = np.inf
             if min(now, then + price, self._least_cost) <= budget:
@@ -221,12 +221,12 @@ class Step:
             return self._with_a_level(self._samples_of_a_level)
         if request.target is not None and nearly:
             bias = np.minimum(remainder.bias, 1e150)
-            room = np.maximum(self.allowed - bias**2, _LEAST_SHARE**2 * self.allowed)
+            target = np.maximum(self.allowed - bias**2, _LEAST_SHARE**2 * self.allowed)
             # Where no level can be added, much less noise than the bias is no use.
-            room = np.where(remainder.sure_bias**2 > self.allowed, bias**2 / 4, room)
-            if np.all(variance <= room):
+            target = np.where(remainder.sure_bias**2 > self.allowed, bias**2 / 4, target)
+            if np.all(variance <= target):
                 return None
-            goal = room / _MARGIN * self._variance / np.maximum(variance, 1e-300)
+            goal = target / _MARGIN * self._variance / np.maximum(variance, 1e-300)
             wanted = self._planner.cost_of(np.maximum(goal, 1e-300)[at])
             wanted = min(wanted, max(_LAST_GROWTH * s.spent, (wanted + s.spent) / 2))
         elif not nearly:

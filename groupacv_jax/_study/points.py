@@ -38,7 +38,7 @@ def reached(counts: Counts, models: int, role: int = POINTS) -> Runs:
 
 
 def extended(counts: Counts, runs: Runs, role: int = POINTS) -> Counts:
-    """With each model on at least so many points."""
+    """With each model on at least the given number of points."""
     more = np.flatnonzero(runs > reached(counts, len(runs), role)).tolist()
     return counts | {Stream((model,), role): int(runs[model]) for model in more}
 

@@ -26,9 +26,9 @@ from .request import StudyRequest
 
 #: Room for rounding where a sum of costs meets the budget.
 SLACK = 1 + 1e-12
-#: No round costs more than so many times all before it, since its plan rests on those alone.
+#: No round costs more than this many times all before it, since its plan rests on those alone.
 GROWTH = 3
-#: A plan aims at a variance so much below the target, or half of all studies would need another.
+#: A plan aims at a variance this much below the target, or half of all studies would need another.
 MARGIN = 1.1
 #: Without a budget, a study's progress is judged once its cost has grown by this factor.
 _PATIENCE = 250

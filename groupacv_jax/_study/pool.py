@@ -16,7 +16,7 @@ from .pilot import least_pilot
 from .points import OnPoints, PointsStep, extended, reached
 from .policy import MARGIN, SLACK, Round, Situation
 
-#: With a target, a pool of up to so many times the least pilot is run whole at once.
+#: With a target, a pool of up to this many times the least pilot is run whole at once.
 _SMALL_POOL = 8
 
 

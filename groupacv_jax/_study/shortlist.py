@@ -12,7 +12,7 @@ from .._statistics.observed import Pattern
 #: A model is compared with those that cost up to this many times as much. A far cheaper one may be
 #: worse and still earn its place below the other.
 _ALIKE_IN_COST = 2
-#: So many stay on a shortlist whatever they cost, since a few samples may misjudge the best one.
+#: This many stay on a shortlist whatever they cost, since a few samples may misjudge the best one.
 _LEAST_KEPT = 3
 
 

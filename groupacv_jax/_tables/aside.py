@@ -8,7 +8,7 @@ import numpy as np
 from .._core.errors import InputError, naming
 from .grid import Grid
 from .long import find_long
-from .names import find, names_design
+from .names import CHANCE, CLUSTER, find, names_design
 from .reading import Reading
 
 
@@ -33,7 +33,7 @@ def set_aside(grids: Sequence[tuple[str, Grid]], reading: Reading) -> dict[str, 
 def refuse_chosen_rows(names: Iterable[Any]) -> None:
     """A plan's moments are those of random rows."""
     for name in names:
-        if isinstance(name, str) and name.startswith(("chance:", "unit:cluster")):
+        if isinstance(name, str) and name.startswith((CHANCE, CLUSTER)):
             raise ValueError(
                 f"The column {name!r} says that the rows were not drawn one by one at random, so "
                 "they are no pilot. Plan from random rows, or give these to estimate as its runs."
@@ -44,7 +44,7 @@ def without_design(values: Any) -> Any:
     """A pilot's dict or DataFrame, without the columns that `Estimate.runs` adds to the models'."""
     is_frame = hasattr(values, "iloc") and values.ndim == 2
     names = list(values) if is_frame or isinstance(values, Mapping) else []
-    if not (own := [name for name in names if isinstance(name, str) and names_design(name)]):
+    if not (own := [name for name in names if names_design(name)]):
         return values
     refuse_chosen_rows(own)
     kept = [name for name in names if name not in own]

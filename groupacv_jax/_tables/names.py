@@ -23,7 +23,9 @@ _KEY = re.compile(r"(?i:(.*[\W_]|doc|query|topic|item|user|q|u|uu|gu)id)|.*[a-z]
 _RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term)(_\d+)?")
 _MADE_UP = re.compile(r"(column|model)_\d+")
 _OUTPUT = re.compile(r"(.*) \(output (.+)\)")
-_DESIGN = re.compile(r"chance:.*|unit:(cluster|scramble)|pool:rows")
+
+#: The columns in which `Estimate.runs` says how rows were chosen. A model's name follows `CHANCE`.
+CHANCE, CLUSTER, SCRAMBLE, POOL = "chance:", "unit:cluster", "unit:scramble", "pool:rows"
 
 HIGH, MIDDLE, LOW = 2, 1, 0
 _FIDELITY = {
@@ -75,9 +77,9 @@ def names_response(name: str) -> bool:
     return bool(_RESPONSE.fullmatch(name))
 
 
-def names_design(name: str) -> bool:
+def names_design(name: object) -> bool:
     """Whether it is one of those in which `Estimate.runs` gives the rows' chances and units."""
-    return bool(_DESIGN.fullmatch(name))
+    return isinstance(name, str) and (name.startswith(CHANCE) or name in (CLUSTER, SCRAMBLE, POOL))
 
 
 def made_up(names: Sequence[str]) -> bool:

@@ -38,17 +38,21 @@ class OutputNames(NamedTuple):
         )
 
 
+class Named(NamedTuple):
+    """An array (samples, outputs) and its names, or else values that have none."""
+
+    values: Any
+    names: OutputNames | None
+
+
 def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
 
 
-def read_named(
-    given: Any, whose: str, rows: int | None = None, *, single: bool = False
-) -> tuple[Any, OutputNames | None]:
-    """An array (samples, outputs) and its names. Values that have none are passed on.
-
-    There are to be this many `rows`. A `single` run has no axis of samples, but is given one.
-    """
+def read_named(given: Any, whose: str, rows: int | None = None, *, single: bool = False) -> Named:
+    """There are to be this many `rows`. A `single` run has no axis of samples, but is given one."""
+    if isinstance(given, Named):
+        return given
     if isinstance(given, Mapping) and given:
         arrays = {name: _numbers(x, f"{name!r} of {whose}") for name, x in _entries(given)}
         arrays = {name: x[None] if single else np.atleast_1d(x) for name, x in arrays.items()}
@@ -61,11 +65,11 @@ def read_named(
                 )
         shapes = tuple((name, x.shape[1:]) for name, x in arrays.items())
         table = np.hstack([x.reshape(rows, -1) for x in arrays.values()])
-        return table, OutputNames(_entry_names(shapes))
+        return Named(table, OutputNames(_entry_names(shapes)))
     names = tuple(_headings(given, single))
     if not names or not all(isinstance(x, str) for x in names) or len(set(names)) < len(names):
-        return given, None
-    return _numbers(given, whose).reshape(-1, len(names)), OutputNames(names, headings=True)
+        return Named(given, None)
+    return Named(_numbers(given, whose).reshape(-1, len(names)), OutputNames(names, headings=True))
 
 
 def _headings(table: Any, single: bool) -> Sequence[Any]:

@@ -13,6 +13,7 @@ from .._estimators.base import AbstractSampled
 from .._files.plans import read_plan
 from .._files.study_file import is_study_file
 from .._inference import Estimate
+from .._inference.printing import remarks
 from .._statistics.argument import read_definition
 from .._study.stored import StoredRuns
 from .._tables.names import made_up
@@ -216,7 +217,7 @@ def _document(
         "evaluations": result.evaluations,
         "cost": result.cost,
         "bias": None if result.bias is None else flat(result.bias),
-        "notes": result._remarks(),
+        "notes": remarks(result),
     }
 
 
@@ -232,6 +233,6 @@ def _report(result: Estimate, names: Sequence[str], targets: list[str], level: f
     header = (names[0], "estimate", "standard error", f"{100 * level:g}% interval")
     runs = [(name, f"{n:,}") for name, n in zip(names, result.evaluations, strict=True)]
     cost = [] if result.cost is None else ["", f"The runs cost {result.cost:.6g}."]
-    notes = [f"{note[0].upper()}{note[1:]}." for note in result._remarks()]
+    notes = [f"{note[0].upper()}{note[1:]}." for note in remarks(result)]
     notes = ["", *notes] if notes else []
     return [*table(header, rows), "", *table(("model", "runs"), runs), *cost, *notes]

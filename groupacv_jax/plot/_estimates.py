@@ -120,7 +120,8 @@ def sobol_indices(
     inputs = value.shape[1]
     if names is None and result.targets:
         first = result.targets[: len(result.targets) // 2 : np.size(result.value) // value.size]
-        names = [name.removeprefix(_FIRST_ORDER).removesuffix(" for output 0") for name in first]
+        suffix = f" for {result.outputs[0] if result.outputs else 'output 0'}"
+        names = [name.removeprefix(_FIRST_ORDER).removesuffix(suffix) for name in first]
     names = [f"input {index}" for index in range(inputs)] if names is None else names
     if isinstance(names, str) or len(names) != inputs:
         raise ValueError(f"`names` must have a name for each of {inputs} inputs, but is {names!r}.")

@@ -75,7 +75,7 @@ def wave_solver(
         resolutions: Cells along each side of the square; the first is model 0's.
         orders: 2 for the scheme with limited corrections, 1 for Godunov's.
         grid: If given, every model returns the final shear stress σ₁₂ as a field, (n, grid, grid),
-            averaged over the cells of one common grid with so many a side.
+            averaged over the cells of one common grid with this many a side.
 
     Returns:
         The models, their sampler and their costs.

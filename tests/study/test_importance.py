@@ -69,11 +69,13 @@ def test_an_unbiased_study_takes_its_value_from_one_wave(tmp_path):
     assert stored == pytest.approx([results[0].value] * 2)
 
 
-def test_a_curve_follows_the_tail():
+@pytest.mark.parametrize("in_a_list", [False, True])
+def test_a_curve_follows_the_tail(in_a_list):
     truth = np.array([0.1, 0.01, 1e-3, 1e-12])
+    curve = gacv.Probability(above=SPREAD * stats.norm.isf(truth))
     with pytest.warns(UserWarning, match="hardly reached"):
-        result = study(gacv.Probability(above=SPREAD * stats.norm.isf(truth)), budget=200)
-    low, high = result.interval(0.999)
+        result = study([curve] if in_a_list else curve, budget=200)
+    low, high = map(np.ravel, result.interval(0.999))
     assert np.all((low <= truth) & (truth <= high)) and np.all(low[:3] > truth[:3] / 3)
     assert low[3] == 0 and high[3] < 5 * truth[2]
 

@@ -89,3 +89,47 @@ def test_a_wavy_model_on_few_samples_is_not_taken_for_a_noisy_one():
 
     assert np.mean([warned(seed, 0) for seed in range(300)]) < 0.08
     assert np.mean([warned(seed, 2) for seed in range(100)]) > 0.7
+
+
+def two_outputs(a, form):
+    return lambda x: form({"lift": 2 * a * x[:, 0] + x[:, 1], "drag": a * x[:, 2]})
+
+
+def test_named_outputs_are_matched_and_keep_their_names():
+    def backwards(named):
+        return dict(reversed(named.items()))
+
+    models = [two_outputs(1, dict), two_outputs(1.1, backwards), two_outputs(1.3, pd.DataFrame)]
+    result = gacv.sobol_indices(models, sampler, key=0, **OPTIONS)
+    assert result.outputs == ("lift", "drag")
+    assert pytest.approx(np.array([[0.8, 0.2, 0], [0, 0, 1]]), abs=0.04) == result.value[0].T
+    assert result.targets[1] == "first-order index of input 0 for drag"
+    assert "drag with input 2 from B" in result.runs()["model_0"]
+    labels = gacv.plot.sobol_indices(result, output="lift").get_yticklabels()
+    assert [label.get_text() for label in labels] == ["input 0", "input 1", "input 2"]
+
+
+def test_frames_with_other_headings_go_by_their_places():
+    def renamed(named):
+        return pd.DataFrame(named).add_prefix("coarse ")
+
+    def array(named):
+        return np.column_stack([*named.values()])
+
+    results = [
+        gacv.sobol_indices(
+            [two_outputs(1, fine), two_outputs(1.1, coarse)],
+            sampler,
+            costs=[1, 0.05],
+            budget=500,
+            key=0,
+        )
+        for fine, coarse in ((pd.DataFrame, renamed), (array, array))
+    ]
+    assert results[0].value == pytest.approx(results[1].value)
+
+
+def test_a_masked_value_is_a_failed_run():
+    models = [lambda x: np.ma.masked_greater(MODELS[0](x), 5), *MODELS[1:]]
+    with pytest.raises(RuntimeError, match="Model 0 failed"):
+        gacv.sobol_indices(models, sampler, key=0, **OPTIONS)

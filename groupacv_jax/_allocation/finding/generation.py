@@ -14,13 +14,13 @@ _FINAL_GAP = 1e-4
 _GAPS_PER_BREACH = 3
 #: The rounds end here at the latest. Forty models take about thirty.
 _MOST_ROUNDS = 80
-#: The list is cut to so many groups for each model, by dropping those that are worth least.
+#: The list is cut to this many groups for each model, by dropping those that are worth least.
 _KEPT_PER_MODEL = 5
-#: Each round climbs from so many of the best groups, and from as many changed at random.
+#: Each round climbs from this many of the best groups, and from as many changed at random.
 _STARTS = 16
-#: The search ends after so many rounds in a row that find nothing.
+#: The search ends after this many rounds in a row that find nothing.
 _PATIENCE = 3
-#: A budget is adjusted to a target only in so many first rounds, and then stays.
+#: A budget is adjusted to a target only in this many first rounds, and then stays.
 _ADJUSTING_ROUNDS = 12
 #: The budget leaves this factor of room beyond the runs that are called for.
 _ROOM = 1.05

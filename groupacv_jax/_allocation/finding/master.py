@@ -17,7 +17,7 @@ from jaxtyping import Float
 _CENTRAL = 0.1
 #: Limits that no plan meets make the dual unbounded, so the steps are counted.
 _MOST_STEPS = 60
-#: A step is halved at most so often.
+#: A step is halved at most this often.
 _HALVINGS = 40
 
 

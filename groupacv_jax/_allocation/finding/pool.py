@@ -19,10 +19,10 @@ from .pricing import Members, Pricing
 
 #: The solver's work grows with the fifth power of this, and its memory with the third.
 MOST_MODELS = 128
-#: A list has so many groups for each model, beside any that are paid for. An optimum for one mean
+#: A list has this many groups for each model, beside any that are paid for. An optimum for one mean
 #: uses at most one, and the others give whole counts a choice.
 _GROUPS_PER_MODEL = 3
-#: Up to so many targets have groups found for each, beside those for their sum.
+#: Up to this many targets have groups found for each, beside those for their sum.
 _MOST_TARGETS = 4
 #: Correlations get this much independent noise, so that the sweeps keep some digits.
 _LEAST_EIGENVALUE = 1e-11

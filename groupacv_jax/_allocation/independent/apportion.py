@@ -16,7 +16,7 @@ from ..rounding import Candidate
 from .dual import Gains, Information, Pieces, evaluate
 from .problem import Counts, Limits, Problem, Runs, Scalars, target_level
 
-#: Leaving a group out loses about so many times its share, since the weights then change.
+#: Leaving a group out loses about this many times its share, since the weights then change.
 _DROP_LOSS = 2.5
 #: How often a target that was missed is aimed at again.
 _MOST_TRIES = 3

@@ -20,7 +20,7 @@ from .relaxation import Relaxed, Task, relax
 _TOLERANCE, _MOST_STEPS = 1e-6, 40
 #: A count this near to a whole number is taken for it.
 _NEAR = 2e-3
-#: A group with so many samples is hardly hindered by having to keep two.
+#: A group with this many samples is hardly hindered by having to keep two.
 _AMPLE = 20
 #: A model's runs are decided before its group if they matter this much as the group does.
 _RUNS_FIRST = 0.05

@@ -51,7 +51,7 @@ def certified_bound(
         bound = jnp.maximum(bound, LOG_ZERO)
     else:
         added = jnp.where(numerator > free, (numerator - free) / price, 0)
-        # A target that takes so many times the cost of plain Monte Carlo is out of reach.
+        # A target that takes this many times the cost of plain Monte Carlo is out of reach.
         most = jnp.minimum(most * (1 + limits.gap), limits.many * money(problem, slack))
         bound = jnp.where(added > most, jnp.inf, jnp.log(slack.spent + added))
     return jnp.where(slack.possible, jnp.where(jnp.isnan(bound), -jnp.inf, bound), jnp.inf)

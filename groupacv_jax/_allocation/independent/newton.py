@@ -25,7 +25,7 @@ Rows = Float[Array, "rows batch"]
 #: How far towards a bound a first step may go, and the least factor by which a step aims to lower
 #: the gap. Bolder values save no further steps on random scenarios.
 _FRACTION, _FASTEST = 0.98, 0.003
-#: So many steps without gain near the tolerance show that the error is down to rounding.
+#: This many steps without gain near the tolerance show that the error is down to rounding.
 _PATIENCE = 8
 
 

@@ -77,7 +77,7 @@ class Problem(eqx.Module):
 
     @property
     def pieces(self) -> int:
-        """Φ is the largest of so many smooth functions."""
+        """How many smooth functions Φ is the largest of."""
         each = self.request.objective == "max" or self.request.bounds_each
         return self.layout.targets if each else 1
 
