@@ -19,7 +19,8 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         first, *others = map(html.escape, cells)
         span = "" if others else f' colspan="{len(header)}"'
-        rest = "".join(f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in others)
+        style = "text-align: right; padding-left: 1em"
+        rest = "".join(f'<{tag} style="{style}">{cell}</{tag}>' for cell in others)
         return f'<tr><{tag} style="text-align: left"{span}>{first}</{tag}>{rest}</tr>'
 
     body = "\n".join(row(cells, "td") for cells in rows)

@@ -154,8 +154,10 @@ class Limit:
             yield f"extrapolated beyond {finest} to the limit, at the steady {rate}"
         else:
             yield f"not extrapolated beyond {finest}, since the runs confirm no steady rate"
-        bias = remainder.bias[0]
-        yield f"the interval allows for a bias of about {bias:.2g}; total error {total[0]:.2g}"
+        if np.isinf(bias := remainder.bias[0]):
+            yield "the runs set no bound on the bias, and so none on the total error"
+        else:
+            yield f"the interval allows for a bias of about {bias:.2g}; total error {total[0]:.2g}"
 
 
 def response_of(

@@ -62,7 +62,8 @@ def _remedy(step: Step, policy: Levels) -> str:
     if remainder.diverging.any() or step.levels < 2:
         return "No number of runs would mend that."
     cost, level = step.forecast
-    needs = f"It would take a cost of at least {cost:.2g}{' s' * s.timed}, and about level {level}."
+    finer = f", and level {level} or so" * (level >= step.levels)
+    needs = f"It would take a cost of at least {cost:.2g}{' s' * s.timed}{finer}."
     if step.absurd:
         return f"{needs} Ask for less, or give a budget to go on all the same."
     if step.levels > policy.max_level and np.any(remainder.bias**2 > step.allowed / 2):

@@ -213,6 +213,13 @@ def test_exact_differences_give_richardsons_remainder():
     assert found.weights @ np.diff(sizes**2) == pytest.approx(0.1**2, rel=0.03)
 
 
+def test_a_rate_that_is_still_drifting_has_an_error_that_reaches_the_latest_slope():
+    sizes = 2.0 ** np.arange(-4, 1)
+    differences = np.diff(sizes + 30 * sizes**3)[None]
+    rate, error = remainder_of(differences, 1e-9 * differences, sizes).rate[:, 0]
+    assert rate > 2 and abs(rate - np.log2(differences[0, 1] / differences[0, 0])) < 2 * error
+
+
 @pytest.fixture(scope="module")
 def table():
     z, table = NORMAL(0, 4000), np.full((4000, 4), np.nan)
