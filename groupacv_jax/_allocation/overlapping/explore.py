@@ -72,11 +72,18 @@ def _moves(solver: AbstractSolver) -> np.ndarray:
     """Changes to try on an optimum. Each has a count, how many places it moves among the sorted
     counts, and whether the count that is there moves back. Zero places switches it on or off."""
     n = solver.estimator.num_counts
-    kinds = [(0, 0)] if solver.switches else []
+    kinds, spare = [(0, 0)] if solver.switches else [], []
     if has_kinks(solver.estimator):
-        kinds += [(sign * size, 0) for size in range(1, min(n, 4)) for sign in (1, -1)]
-        kinds += [(size, 1) for size in range(1, min(n // 2, 2) + 1)]
-    return np.array([(k, *kind) for kind in kinds for k in range(n)], np.int32).reshape(-1, 3)
+        # Places are counted round a circle, so a long shift lands beside a short one the other
+        # way. And exchanging two neighbours gives the order that shifting one of them does.
+        for size in range(1, min(n, 4)):
+            (kinds if 2 * size <= n else spare).extend([(size, 0), (-size, 0)])
+        kinds += [(2, 1)] * (n > 3)
+        spare += [(1, 1)] * (n > 1)
+    moves = np.array([(k, *kind) for kind in kinds + spare for k in range(n)], np.int32)
+    # The spare moves only fill the last batch.
+    turns = -(-n * len(kinds) // (solver.batch - 1))
+    return moves.reshape(-1, 3)[: turns * (solver.batch - 1)]
 
 
 def _neighbours(solver: AbstractSolver, best: Points, turn: Array) -> Points:
