@@ -1,6 +1,6 @@
 """An `Estimate` as text, and as a table for a notebook."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,25 +10,25 @@ from .._estimators.base import AbstractSampled
 from .._statistics.definition import MOST_PRINTED
 from .display import html_lines, html_table, rounded
 
-if TYPE_CHECKING:
-    from .result import Estimate, Targets
+#: An `Estimate`, whose module imports this one.
+Result = Any
 
 #: A result that is too long to print shows this many targets at each end.
 _PRINTED_ENDS = 3
 
 
-def text(result: "Estimate") -> str:
+def text(result: Result) -> str:
     lines = [row[0] if len(row) == 1 else _line(*row) for row in _rows(result)]
     return "\n".join(lines + footnotes(result))
 
 
-def page(result: "Estimate") -> str:
+def page(result: Result) -> str:
     header = ["", "estimate", "standard error", "95% interval"]
     header += ["bias"] * (result.bias is not None)
     return f"{html_table(header, _rows(result))}\n{html_lines(footnotes(result))}"
 
 
-def _rows(result: "Estimate") -> list[tuple[str, ...]]:
+def _rows(result: Result) -> list[tuple[str, ...]]:
     """Each target's name, value, error, interval and any bias. A field is cut short."""
     table = np.stack([np.ravel(x) for x in result._columns(0.95).values()])
     count = table.shape[1]
@@ -43,7 +43,7 @@ def _rows(result: "Estimate") -> list[tuple[str, ...]]:
     return rows
 
 
-def footnotes(result: "Estimate") -> list[str]:
+def footnotes(result: Result) -> list[str]:
     runs = f"runs of each model: {_by_model(result, result.evaluations)}"
     lines = [
         runs if result.cost is None or np.ndim(result.cost) else f"{runs}; cost {result.cost:.6g}"
@@ -59,7 +59,7 @@ def footnotes(result: "Estimate") -> list[str]:
     return lines
 
 
-def remarks(result: "Estimate") -> list[str]:
+def remarks(result: Result) -> list[str]:
     """The `_notes`, and one on any targets that are worse off than with plain Monte Carlo."""
     if result._derived and result.bias is not None:
         own = f"this interval allows for a bias of up to {np.max(result.bias):.2g}"
@@ -79,7 +79,7 @@ def remarks(result: "Estimate") -> list[str]:
     ]
 
 
-def _by_model(result: "Estimate", counts: Int[np.ndarray, " models"]) -> str:
+def _by_model(result: Result, counts: Int[np.ndarray, " models"]) -> str:
     # Under `vmap` every result has the same counts.
     counts = np.asarray(counts).reshape(-1, np.shape(counts)[-1])[0]
     if result.models is None:
@@ -87,7 +87,7 @@ def _by_model(result: "Estimate", counts: Int[np.ndarray, " models"]) -> str:
     return ", ".join(f"{name} {n}" for name, n in zip(result.models, counts, strict=False))
 
 
-def _summary(value: "Targets", table: Float[np.ndarray, "4 targets"]) -> str:
+def _summary(value: Any, table: Float[np.ndarray, "4 targets"]) -> str:
     values, errors = table[:2]
     return (
         f"... {len(values)} targets in all, of shape {np.shape(value)}, from {values.min():.4g} to "
