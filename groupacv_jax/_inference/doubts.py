@@ -25,13 +25,13 @@ _SAFE = 5.0
 _EVEN = 4.0
 
 
-def notes(design: Design, definition: AbstractDefinition, clusters: int) -> Iterator[str]:
+def notes(design: Design, definition: AbstractDefinition, clusters: int | None) -> Iterator[str]:
     """What the printed result says of the design, where model 0 ran in this many `clusters`."""
     if design.chances is not None:
         yield "the runs had unequal chances, and are weighted by them"
         if definition.calibrated:
             yield "the interval assumes that the cheap models see every way into the tail"
-    if design.clusters is not None:
+    if clusters is not None:
         yield f"model 0 ran in {clusters:,} clusters"
     if design.pool is not None:
         yield f"the result is about the {design.pool:,} rows of the pool"

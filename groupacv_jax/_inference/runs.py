@@ -238,9 +238,9 @@ class Runs:
             return fit._replace(
                 variance=0 * fit.variance, freedom=fit.freedom + np.inf, limits=exact
             )
-        if self._design.chances is not None:
+        if self._design.chances is not None and fit.limits.proportion.any():
             fit = fit._replace(limits=self._within_curve(fit))
-        if self._design.clusters is not None:
+        if self._clusters is not None:
             # An event that no run showed may fill whole clusters.
             runs = np.full(len(fit.value), float(self._clusters))
             fit = fit._replace(limits=fit.limits._replace(runs=runs))
@@ -258,10 +258,11 @@ class Runs:
         return own._replace(low=np.maximum(low, own.low), high=np.minimum(high, own.high))
 
     @functools.cached_property
-    def _clusters(self) -> int:
-        """How many of any clusters model 0 ran in."""
-        if self._design.clusters is None or self._design.units is None:
-            return 0
+    def _clusters(self) -> int | None:
+        """How many clusters model 0 ran in, if the rows have any."""
+        if self._design.clusters is None:
+            return None
+        assert self._design.units is not None
         fine = (rows for rows in self._census.source() if 0 in rows.models)
         units = np.concatenate([self._design.units(rows.ids) for rows in fine])  # pyright: ignore
         return len(np.unique(units[units >= 0])) + int(np.count_nonzero(units < 0))
@@ -396,7 +397,7 @@ class Runs:
 
     def _doubts_of_design(self, names: Any) -> list[Doubt]:
         design, fitted = self._design, self._linearisation
-        doubts = [] if design.clusters is None else of_clusters(self._clusters)
+        doubts = [] if self._clusters is None else of_clusters(self._clusters)
         if design.chances is not None and self.definition.calibrated and len(fitted.links[0]) > 1:
             doubts += of_surprises(
                 fitted.definition, self._bounded, design, fitted.links[0][0], names
